@@ -1,0 +1,1 @@
+"""The site agent: measures its proxy, reports over MQTT and applies plans."""

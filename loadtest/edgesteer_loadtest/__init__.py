@@ -1,0 +1,1 @@
+"""The demo plant, Locust load and latency experiments."""
