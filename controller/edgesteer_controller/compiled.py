@@ -1,0 +1,30 @@
+"""How the solvers are compiled with Numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. It releases the interpreter's lock, and is cached on disk if possible.
+
+    Numba caches beside the source, else in the user's cache folder. It notices a change to the kernel's own file
+    only: after editing a function that a kernel in another file calls, delete that file's `__pycache__`.
+    """
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder is writable: compile at each start.
+        return cast(F, numba.njit(**options)(function))
+
+
+def step(function: F) -> F:
+    """Let kernels call a function that creates and returns no array. Called from Python, it runs as plain Python.
+
+    Steps count no references to their arrays, which makes them much quicker to compile and to call.
+    """
+    return cast(F, register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)(function))

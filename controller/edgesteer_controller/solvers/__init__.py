@@ -1,0 +1,1 @@
+"""The solvers, each loaded on use by `interface.solve`."""

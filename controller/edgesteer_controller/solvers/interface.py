@@ -1,0 +1,126 @@
+"""One way in to every solver.
+
+A solver is a module `edgesteer_controller.solvers.<name>` with a function `search` (see `Search`). It is given only
+problems that have a feasible plan, and warm starts of the right size, whose flows may be infeasible by now.
+"""
+
+import functools
+import importlib
+import time
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgesteer_controller import validation
+from edgesteer_controller.compiled import kernel
+from edgesteer_controller.feasibility import check_plan
+from edgesteer_controller.model import link_limit, score
+from edgesteer_controller.problem import MODELS, Infeasible, Ints, Packed, Problem, Solution
+
+SOLVERS = ("exact", "hh", "il")
+_NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
+
+
+class Found(NamedTuple):
+    """What a solver returns. `flows` is a new C-ordered int64 matrix; the rest passes into the `Solution`."""
+
+    flows: Ints
+    lower_bound: float | None = None
+    roles: NDArray[Any] | None = None
+    hint: object = None
+
+
+class Search(Protocol):
+    def __call__(
+        self,
+        problem: Problem,
+        *,
+        seed: int,
+        deadline_s: float | None,
+        warm_start: Solution | None,
+        options: Mapping[str, Any],
+    ) -> Found:
+        """`deadline_s` counts from the call. An unknown or bad option raises `UserError`."""
+
+
+def solve(
+    problem: Problem,
+    solver: str = "exact",
+    *,
+    seed: int = 0,
+    deadline_s: float | None = None,
+    warm_start: Solution | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """The best plan that `solver` finds within `deadline_s` seconds, checked for feasibility.
+
+    `warm_start` may be the solution of any other problem. Raises `Infeasible` if no plan exists.
+    """
+    return _run(_ready(solver), problem, seed, deadline_s, warm_start, options or _NO_OPTIONS)
+
+
+def warm_up(solver: str = "exact") -> None:
+    """Load and compile `solver` now, and not in the first `solve`."""
+    _ready(solver)
+
+
+def check_solvable(problem: Problem) -> None:
+    """Raise `Infeasible` if some site's requests cannot all reach a server."""
+    site, room = _first_stranded(problem.packed)
+    if site >= 0:
+        cause = f"its links carry only {room} a slot" if room else "no open link to a site with some"
+        raise Infeasible(
+            f"requests[{site}] = {problem.requests[site]}: site {site} has no capacity, and {cause}. "
+            f"Raise capacity_hz[{site}], or bandwidth_bps[{site}] towards a site with capacity.",
+            site,
+        )
+
+
+def _run(
+    search: Search,
+    problem: Problem,
+    seed: int,
+    deadline_s: float | None,
+    warm_start: Solution | None,
+    options: Mapping[str, Any],
+) -> Solution:
+    started = time.perf_counter()
+    check_solvable(problem)
+    if warm_start is not None and warm_start.flows.shape != problem.link_cost.shape:
+        warm_start = None
+    flows, bound, roles, hint = search(
+        problem, seed=seed, deadline_s=deadline_s, warm_start=warm_start, options=options
+    )
+    check_plan(problem, flows)
+    delay_s, cost, objective = score(problem.packed, flows)
+    bound = None if bound is None else min(bound, objective)
+    return Solution(flows, delay_s, cost, objective, bound, time.perf_counter() - started, roles, hint)
+
+
+@functools.cache
+def _ready(solver: str) -> Search:
+    """The solver's `search`, after it has solved a small problem of each model, cold and warm."""
+    name = validation.choice("solver", solver, SOLVERS)
+    search: Search = importlib.import_module(f"{__package__}.{name}").search
+    links = np.ones((3, 3))
+    for model in MODELS:
+        problem = Problem(model, [9, 1, 2], [4, 20, 9], 100 * links, links, 1, 1, energy_factor=1e-3, backlog=0.01)
+        _run(search, problem, 0, 60.0, _run(search, problem, 0, None, None, _NO_OPTIONS), _NO_OPTIONS)
+    return search
+
+
+@kernel
+def _first_stranded(problem: Packed) -> tuple[int, int]:
+    """A site whose links are too narrow for its requests, and how many they carry; or -1."""
+    sites = len(problem.requests)
+    for site in range(sites):
+        if problem.capacity_hz[site] == 0:
+            room = 0
+            for server in range(sites):
+                room += link_limit(problem, site, server)
+            if room < problem.requests[site]:
+                return site, room
+    return -1, 0
