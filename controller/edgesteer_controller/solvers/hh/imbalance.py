@@ -1,0 +1,78 @@
+"""How uneven the load is, with links left aside. It seeds the swarm and describes a slot to the learned model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgesteer_controller.compiled import kernel, step
+from edgesteer_controller.model import server_delay_s
+from edgesteer_controller.problem import Floats, Ints, Packed
+from edgesteer_controller.solvers.hh.terms import Terms
+
+_LEAST_GAIN = 1e-12
+
+
+class Imbalance(NamedTuple):
+    """`even` is each server's load if forwarding were free. The rest are in units of the objective, delay alone.
+
+    `relief` is what a site saves by shedding one of its own requests, `burden` what one more adds to its own, and
+    `level` what a request adds at the even loads. `relief` and `burden` are infinite for a site without capacity.
+    """
+
+    even: Ints
+    relief: Floats
+    burden: Floats
+    level: float
+
+
+def imbalance_of(terms: Terms) -> Imbalance:
+    problem = terms.problem
+    requests, servers = problem.requests, np.flatnonzero(problem.capacity_hz)
+    even = np.zeros(len(requests), np.int64)
+    relief, burden = np.full(len(requests), np.inf), np.full(len(requests), np.inf)
+    if not requests.any():
+        return Imbalance(even, relief, burden, 0.0)
+    even[:] = requests.sum() * (problem.capacity_hz / problem.capacity_hz.sum())
+    even[problem.capacity_hz.argmax()] += requests.sum() - even.sum()
+    level = _even_out(problem, servers, even, relief, burden, 1 << int(even.max()).bit_length() - 1)
+    relief[servers] *= terms.weight
+    burden[servers] *= terms.weight
+    return Imbalance(even, relief, burden, terms.weight * level)
+
+
+@kernel
+def _even_out(problem: Packed, servers: Ints, loads: Ints, saves: Floats, adds: Floats, batch: int) -> float:
+    """Level `loads` in ever smaller batches and return the level. `saves` and `adds` end as those at home."""
+    while batch:
+        for server in servers:
+            _margins(problem, server, loads[server], batch, saves, adds)
+        while _move_batch(problem, servers, loads, saves, adds, batch):
+            pass
+        batch >>= 1
+    level = np.inf
+    for server in servers:
+        level = min(level, adds[server])
+        _margins(problem, server, problem.requests[server], batch + 1, saves, adds)
+    return level
+
+
+@step
+def _move_batch(problem: Packed, servers: Ints, loads: Ints, saves: Floats, adds: Floats, batch: int) -> bool:
+    giver = taker = servers[0]
+    for server in servers:
+        giver = server if saves[server] > saves[giver] else giver
+        taker = server if adds[server] < adds[taker] else taker
+    if giver == taker or saves[giver] <= adds[taker] * (1 + _LEAST_GAIN):
+        return False
+    loads[giver] -= batch
+    loads[taker] += batch
+    _margins(problem, giver, loads[giver], batch, saves, adds)
+    _margins(problem, taker, loads[taker], batch, saves, adds)
+    return True
+
+
+@step
+def _margins(problem: Packed, server: int, load: int, batch: int, saves: Floats, adds: Floats) -> None:
+    delay_s = server_delay_s(problem, server, load)
+    saves[server] = delay_s - server_delay_s(problem, server, load - batch) if load >= batch else 0.0
+    adds[server] = max(server_delay_s(problem, server, load + batch) - delay_s, 0.0)

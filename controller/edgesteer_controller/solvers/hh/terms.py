@@ -1,0 +1,52 @@
+"""The objective as the heuristics see it: a convex term for each link, and a term for each server."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgesteer_controller.compiled import kernel, step
+from edgesteer_controller.model import delay_weight, link_limit, link_term, server_term
+from edgesteer_controller.problem import Floats, Ints, Packed, Problem
+
+
+class Terms(NamedTuple):
+    """A link that carries `x <= limit` requests adds `x * (linear + x * square)`. The diagonal is serving at home."""
+
+    problem: Packed
+    weight: float
+    limit: Ints
+    linear: Floats
+    square: Floats
+
+
+def terms_of(problem: Problem) -> Terms:
+    shape = problem.link_cost.shape
+    limit, linear, square = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
+    return Terms(problem.packed, _fill_links(problem.packed, limit, linear, square), limit, linear, square)
+
+
+@kernel
+def _fill_links(problem: Packed, limit: Ints, linear: Floats, square: Floats) -> float:
+    """Two points fix each link's term, since no model's is more than quadratic."""
+    weight = delay_weight(problem)
+    for site in range(len(limit)):
+        for server in range(len(limit)):
+            limit[site, server] = link_limit(problem, site, server)
+            if limit[site, server]:
+                one = link_term(problem, weight, site, server, 1)
+                two = link_term(problem, weight, site, server, 2)
+                square[site, server] = max(two / 2 - one, 0.0)
+                linear[site, server] = one - square[site, server]
+    return weight
+
+
+@step
+def at_server(terms: Terms, server: int, load: int) -> float:
+    return server_term(terms.problem, terms.weight, server, load)
+
+
+@step
+def link_change(terms: Terms, site: int, server: int, flow: int, extra: int) -> float:
+    """What `extra` more requests, or fewer if negative, add to a link that carries `flow`."""
+    change: float = extra * (terms.linear[site, server] + terms.square[site, server] * (2 * flow + extra))
+    return change
