@@ -1,0 +1,88 @@
+"""`edgesteer experiment`."""
+
+import math
+import time
+from pathlib import Path
+
+import click
+
+from edgesteer_common.errors import UserError
+from edgesteer_common.values import Rate
+from edgesteer_loadtest.commands.options import Span, logs_option, make_folder, proxy_option
+from edgesteer_loadtest.plant import BUILT_IN_PLANTS, Plant, find_plant
+from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
+
+_EPILOG = "\b\nPlants:\n  {}\n\n\b\nPolicies (* by default):\n  {}".format(
+    ", ".join(BUILT_IN_PLANTS), "\n  ".join(name + " *" * (name in DEFAULT_POLICIES) for name in POLICIES)
+)
+
+
+@click.command(epilog=_EPILOG, context_settings={"show_default": True})
+@click.option("--plant", "plant_choices", multiple=True, metavar="NAME|FILE", help="Repeat for more.  [default: all]")
+@click.option("--policy", "policy_choices", multiple=True, metavar="NAME|all", help="Repeat for more.")
+@click.option("--duration", type=Span(1), default="20s", help="How long each run is measured.")
+@click.option("--warm-up", type=Span(0), default="5s", help="Load before that, which is not counted.")
+@click.option("--repeats", type=click.IntRange(1, 100), default=3, help="Runs of each policy, each on the next seed.")
+@click.option("--seed", type=int, default=1, help="The first repeat's seed.")
+@click.option("--load-scale", type=float, default=1.0, help="Multiply all load: 0.2 is light, 2 overloads the fleet.")
+@proxy_option
+@click.option("--budget", type=Rate.parse, metavar="RATE", help="Forwards that edgesteer may make, such as 50/s.")
+@click.option("--budget-period", type=Span(1), default="10s", help="The span over which the budget must hold.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="FOLDER",
+    help="For the report and CSVs.  [default: edgesteer-results/DATE-TIME]",
+)
+@logs_option
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+def experiment(
+    plant_choices: tuple[str, ...],
+    policy_choices: tuple[str, ...],
+    duration: float,
+    warm_up: float,
+    repeats: int,
+    seed: int,
+    load_scale: float,
+    proxy: str,
+    budget: float | None,
+    budget_period: float,
+    out: Path | None,
+    logs: Path | None,
+    as_json: bool,
+) -> None:
+    """Compare edgesteer with the proxies' own balancers on live traffic.
+
+    Runs each policy on each plant under the same seeded load from Locust, prints tables, and writes an HTML report and
+    CSVs. A plant file describes sites of your own, or aims the load at gateways that you have deployed.
+    """
+    from edgesteer_loadtest.experiment import run_experiment
+    from edgesteer_loadtest.rig.steering import Budget
+    from edgesteer_loadtest.trial import Conditions, check_ready, schedule
+
+    if not 0 < load_scale < math.inf:
+        raise UserError(f"--load-scale {load_scale:g}: write a number above 0, such as 0.5")
+    plants = _choose_plants(plant_choices, load_scale)
+    if policy_choices and all(plant.is_deployed for plant in plants):
+        raise UserError("--policy has no effect on your own gateways, which run what you deployed. Leave it out.")
+    trials = schedule(plants, choose_policies(policy_choices), range(seed, seed + repeats))
+    limit = None if budget is None else Budget(float(budget), budget_period)
+    conditions = Conditions(warm_up, duration, load_scale, proxy, limit, logs)
+    check_ready(trials, conditions)
+    out = out or Path("edgesteer-results", time.strftime("%Y%m%d-%H%M%S"))
+    make_folder("--out", out)
+    make_folder("--logs", logs)
+    run_experiment(trials, conditions, out, as_json)
+
+
+def _choose_plants(options: tuple[str, ...], load_scale: float) -> list[Plant]:
+    """Each option is a file, a built-in plant, several joined by commas, or `all`."""
+    choices: list[str] = []
+    for option in options or ["all"]:
+        for choice in [option] if Path(option).is_file() else map(str.strip, option.split(",")):
+            choices += BUILT_IN_PLANTS if choice.lower() == "all" else [choice]
+    plants = [find_plant(choice, load_scale) for choice in dict.fromkeys(choices)]
+    names = [plant.name for plant in plants]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise UserError(f'--plant: two plants are called {twice!r}. Put name = "..." at the top of one\'s file.')
+    return plants

@@ -1,0 +1,118 @@
+"""edgesteer itself, on a plant: an agent for each site and a controller, with the minimal settings and nothing more."""
+
+import http.client
+import json
+import os
+import signal
+import sys
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from edgesteer_common.names import Name
+from edgesteer_loadtest.policies import Steered
+from edgesteer_loadtest.rig.brokers import start_broker
+from edgesteer_loadtest.rig.layout import Layout
+from edgesteer_loadtest.rig.ports import free_port, is_listening
+from edgesteer_loadtest.rig.processes import Child, Children
+
+SERVICE = "inspect"
+_EDGESTEER = (sys.executable, "-m", "edgesteer_common")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Each forward costs 1."""
+
+    per_s: float
+    period_s: float
+
+
+class Fleet:
+    """The broker and the agents. Until the controller is started, every site serves its own requests."""
+
+    def __init__(self, group: Children, layout: Layout, proxy: str, broker: str, http_port: int | None = None) -> None:
+        self._group = group
+        self._layout = layout
+        self._http_port = http_port or free_port()
+        self._broker_url = start_broker(group, broker)
+        for index, name in enumerate(layout.ports):
+            self._start_agent(name, proxy, group.folder / f"site{index}")
+
+    @property
+    def controller_url(self) -> str:
+        return f"http://127.0.0.1:{self._http_port}/"
+
+    def _start_agent(self, name: Name, proxy: str, state_dir: Path) -> None:
+        ports, workers = self._layout.ports[name], self._layout.plant.sites[name].workers
+        peer_address = _loopback(ports.peer)
+        service: dict[str, Any] = {"listen": _loopback(ports.gateway)}
+        if workers:
+            service |= {"peer_listen": peer_address, "advertise": peer_address}
+            service |= {"upstream": _loopback(ports.service), "workers": workers}
+        settings = {"site": name, "broker": self._broker_url, "proxy": proxy, "state_dir": state_dir.name}
+        config = self._group.write(f"{state_dir.name}.toml", tomli_w.dumps(settings | {"services": {SERVICE: service}}))
+        command = [*_EDGESTEER, "agent", "--config", str(config)]
+        self._group.start(f"agent {name}", command, after_failure=partial(_kill_proxy, state_dir))
+
+    def start_controller(self, policy: Steered, budget: Budget | None) -> None:
+        limits = {"budget": f"{budget.per_s}/s", "budget_period": f"{budget.period_s:f}s"} if budget else {}
+        settings = {
+            "broker": self._broker_url,
+            "state_dir": "controller",
+            "http": _loopback(self._http_port),
+            "solver": policy.solver,
+            "guard": policy.guard,
+            "services": {SERVICE: limits},
+            "links": [{"from": a, "to": b, "address": _loopback(port)} for (a, b), port in self._layout.links.items()],
+        }
+        config = self._group.write("controller.toml", tomli_w.dumps(settings))
+        self._group.start("controller", [*_EDGESTEER, "controller", "--config", str(config)])
+
+    def wait_for_gateways(self) -> None:
+        ports = [at.gateway for at in self._layout.ports.values()]
+        self._group.wait_until(lambda: all(map(is_listening, ports)), "every agent's proxy to listen")
+
+    def wait_for_plans(self) -> None:
+        self._group.wait_until(lambda: self._get("/ready") is not None, "the controller to be ready", timeout_s=600)
+        self._group.wait_until(self._every_site_has_a_plan, "every site to apply a plan")
+
+    def period_left_s(self) -> float:
+        """How long until the controller begins its next budget period."""
+        return float(self._service_state().get("period_left_s", 0))
+
+    def _every_site_has_a_plan(self) -> bool:
+        return sum(site["plan_applied"] for site in self._service_state().get("sites", [])) == len(self._layout.ports)
+
+    def _service_state(self) -> dict[str, Any]:
+        return next(iter(json.loads(self._get("/api/state") or "{}").get("services", [])), {})
+
+    def _get(self, path: str) -> bytes | None:
+        connection = http.client.HTTPConnection("127.0.0.1", self._http_port, timeout=5)
+        with suppress(OSError, http.client.HTTPException), closing(connection):
+            connection.request("GET", path)
+            if (response := connection.getresponse()).status == http.client.OK:
+                return response.read()
+        return None
+
+
+def compile_ahead(group: Children, solver: str) -> Child:
+    """Fill the solver's compile cache in the background, with only the CPU that nothing else wants."""
+    code = (
+        "import os, sys; os.nice(19); from edgesteer_controller.solvers.interface import warm_up; warm_up(sys.argv[1])"
+    )
+    return group.start("solver compiler", [sys.executable, "-c", code, solver], may_end=True)
+
+
+def _loopback(port: int) -> str:
+    return f"127.0.0.1:{port}"
+
+
+def _kill_proxy(state_dir: Path) -> None:
+    """A proxy outlives an agent that was killed."""
+    with suppress(OSError, ValueError, KeyError):
+        os.kill(json.loads((state_dir / "proxy.json").read_bytes())["pid"], signal.SIGKILL)
