@@ -34,9 +34,8 @@ def run_experiment(trials: Sequence[Trial], conditions: Conditions, out: Path, a
 
 def _say_outcome(run: Run) -> None:
     total = run.total
-    say(
-        f"  mean {number(total.mean_ms)} ms, p99 {number(total.p99_ms)} ms, forwarded {number(total.forwarded_share, '.1%')}"
-    )
+    share = number(total.forwarded_share, ".1%")
+    say(f"  mean {number(total.mean_ms)} ms, p99 {number(total.p99_ms)} ms, forwarded {share}")
     for warning in run.warnings():
         say(f"  Warning: {warning}")
 

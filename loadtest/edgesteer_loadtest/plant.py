@@ -136,7 +136,7 @@ class Plant(msgspec.Struct, dict=True):
             body=request.read_body(),
             timeout_s=float(request.timeout),
             site_header=str(request.site_header),
-            ca_file=request.ca_file and str(request.ca_file),
+            ca_file=str(request.ca_file) if request.ca_file else None,
         )
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgesteer_loadtest.commands.options import Span, logs_option, make_folder, proxy_option
+from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
 from edgesteer_loadtest.policies import SOLVERS
 
 
@@ -16,7 +16,7 @@ from edgesteer_loadtest.policies import SOLVERS
     type=click.Choice(["mosquitto", "nats"], case_sensitive=False),
     help="The MQTT broker.  [default: mosquitto if it is installed]",
 )
-@click.option("--duration", type=Span(1), default="15s", show_default=True, help="How long each phase is measured.")
+@time_option("--duration", "15s", least_s=1, help="How long each phase is measured.")
 @click.option("--serve", is_flag=True, help="Keep running under shifting load, and print the dashboard's URL.")
 @click.option("--port", type=click.IntRange(1, 65535), help="The dashboard's port on 127.0.0.1.  [default: a free one]")
 @logs_option

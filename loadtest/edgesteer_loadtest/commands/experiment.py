@@ -8,7 +8,7 @@ import click
 
 from edgesteer_common.errors import UserError
 from edgesteer_common.values import Rate
-from edgesteer_loadtest.commands.options import Span, logs_option, make_folder, proxy_option
+from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
 from edgesteer_loadtest.plant import BUILT_IN_PLANTS, Plant, find_plant
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
 
@@ -17,17 +17,23 @@ _EPILOG = "\b\nPlants:\n  {}\n\n\b\nPolicies (* by default):\n  {}".format(
 )
 
 
-@click.command(epilog=_EPILOG, context_settings={"show_default": True})
+@click.command(epilog=_EPILOG)
 @click.option("--plant", "plant_choices", multiple=True, metavar="NAME|FILE", help="Repeat for more.  [default: all]")
 @click.option("--policy", "policy_choices", multiple=True, metavar="NAME|all", help="Repeat for more.")
-@click.option("--duration", type=Span(1), default="20s", help="How long each run is measured.")
-@click.option("--warm-up", type=Span(0), default="5s", help="Load before that, which is not counted.")
-@click.option("--repeats", type=click.IntRange(1, 100), default=3, help="Runs of each policy, each on the next seed.")
-@click.option("--seed", type=int, default=1, help="The first repeat's seed.")
+@time_option("--duration", "20s", least_s=1, help="How long each run is measured.")
+@time_option("--warm-up", "5s", least_s=0, help="Load before that, which is not counted.")
+@click.option(
+    "--repeats",
+    type=click.IntRange(1, 100),
+    default=3,
+    show_default=True,
+    help="Runs of each policy, each on the next seed.",
+)
+@click.option("--seed", type=int, default=1, show_default=True, help="The first repeat's seed.")
 @click.option("--load-scale", type=float, default=1.0, help="Multiply all load: 0.2 is light, 2 overloads the fleet.")
 @proxy_option
 @click.option("--budget", type=Rate.parse, metavar="RATE", help="Forwards that edgesteer may make, such as 50/s.")
-@click.option("--budget-period", type=Span(1), default="10s", help="The span over which the budget must hold.")
+@time_option("--budget-period", "10s", least_s=1, help="The span over which the budget must hold.")
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),

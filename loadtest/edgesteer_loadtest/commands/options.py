@@ -1,6 +1,8 @@
 """Options that `demo` and `experiment` share."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
@@ -8,7 +10,9 @@ from edgesteer_common.errors import UserError
 from edgesteer_common.programs import find_program
 from edgesteer_common.values import Duration
 
-_MAX_SPAN_S = 86400
+_MAX_TIME_S = 86400
+
+Command = TypeVar("Command", bound=Callable[..., None])
 
 proxy_option = click.option(
     "--proxy",
@@ -21,22 +25,18 @@ logs_option = click.option(
 )
 
 
-class Span(click.ParamType):
-    """A length of time, as seconds."""
+def time_option(name: str, default: str, least_s: float, help: str) -> Callable[[Command], Command]:
+    """An option that takes a length of time, and gives seconds."""
 
-    name = "time"
-
-    def __init__(self, least_s: float) -> None:
-        self._least_s = least_s
-
-    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> float:
+    def seconds(value: str) -> float:
         try:
-            seconds = float(Duration.parse(value))
+            if not least_s <= (duration := Duration.parse(value)) <= _MAX_TIME_S:
+                raise ValueError(f"write a time from {least_s:g}s to 1day")
         except ValueError as error:
-            self.fail(f"{value!r}: {error}", param, ctx)
-        if not self._least_s <= seconds <= _MAX_SPAN_S:
-            self.fail(f"{value!r}: write a time from {self._least_s:g}s to 1day", param, ctx)
-        return seconds
+            raise ValueError(f"{value!r}: {error}") from None
+        return float(duration)
+
+    return click.option(name, type=seconds, metavar="TIME", default=default, show_default=True, help=help)
 
 
 def make_folder(option: str, folder: Path | None) -> None:

@@ -11,7 +11,7 @@ import msgspec
 JOB_VARIABLE = "EDGESTEER_JOB"
 SITE_HEADER = "x-served-at"
 READY_LINE = "ready for the start"
-# One for each request: site's index, scheduled start, latency, how late it was sent, status, forwarded (NaN if unknown).
+# One a request: site's index, scheduled start, latency, how late it was sent, status, forwarded (NaN if unknown).
 SAMPLE = struct.Struct("6d")
 NO_ANSWER = 0
 

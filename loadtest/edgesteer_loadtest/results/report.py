@@ -1,6 +1,6 @@
 """Write an experiment's files: an HTML report that opens offline, CSVs and JSON."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -97,7 +97,7 @@ def _means(series: Iterable[list[float | None]]) -> list[float | None]:
     return [mean_of(point) for point in zip(*series, strict=True)]
 
 
-def _chart(lines: dict[str, tuple[Sequence[float], list[float | None]]], x_title: str, y_title: str) -> go.Figure:
+def _chart(lines: Mapping[str, tuple[Sequence[float], list[float | None]]], x_title: str, y_title: str) -> go.Figure:
     figure = go.Figure()
     for colour, (policy, (x, y)) in zip(_COLOURS, lines.items(), strict=False):
         width = 3 if policy.startswith("edgesteer") else 1.5

@@ -41,12 +41,13 @@ class _PunctualSelector(selectors.DefaultSelector):
     """epoll rounds each wait up to a millisecond; `select` on its one descriptor keeps to microseconds."""
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout is None or timeout > 0:
-            select.select([self.fileno()], [], [], timeout)
-        return super().select(0)
+        if not timeout:
+            return super().select(timeout)
+        readable, _, _ = select.select([self.fileno()], [], [], timeout)
+        return super().select(0) if readable else []
 
 
-async def _listen(port: int, protocol: Callable[[], asyncio.Protocol]) -> None:
+async def _listen(port: int, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
     await asyncio.get_running_loop().create_server(protocol, "127.0.0.1", port, backlog=4096)
 
 

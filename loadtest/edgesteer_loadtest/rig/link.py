@@ -4,10 +4,12 @@ import asyncio
 from collections import deque
 from typing import cast
 
+from edgesteer_loadtest.rig.connection import Connection
+
 _END = b""
 
 
-class _End(asyncio.Protocol):
+class _End(Connection):
     """One of a relayed connection's two sockets. What it reads leaves by the other, in order, after the delay."""
 
     other: "_End"
@@ -26,12 +28,12 @@ class _End(asyncio.Protocol):
             self.send(data)
         self._unsent.clear()
 
-    def data_received(self, data: bytes) -> None:
+    def received(self, data: bytes) -> None:
         self._held.append(data)
         self._loop.call_at(max(self._loop.time(), self._not_before) + self._delay_s, self._pass_on)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.data_received(_END)
+        self.received(_END)
 
     def send(self, data: bytes) -> None:
         if self._transport is None:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from pathlib import Path
 from edgesteer_common.errors import UserError
 
 _STOP_GRACE_S = 15.0
+_OPEN_FILES = 2**15
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
@@ -55,6 +57,14 @@ def _end_with_parent() -> None:
     """On Linux, even `kill -9` of the command ends its children."""
     if _prctl:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+def _allow_many_connections() -> None:
+    """Children inherit the limit on open files, which is often 1,024 or less."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 @dataclass
@@ -150,6 +160,7 @@ class Children:
 @contextmanager
 def children(logs: Path | None = None) -> Iterator[Children]:
     """On leaving, stop every child, copy the logs if asked, and remove the folder."""
+    _allow_many_connections()
     folder = tempfile.TemporaryDirectory(prefix="edgesteer-", ignore_cleanup_errors=True)
     group = Children(Path(folder.name))
     try:

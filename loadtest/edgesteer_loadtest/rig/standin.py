@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import cast
 
 from edgesteer_loadtest.load.job import SITE_HEADER
+from edgesteer_loadtest.rig.connection import Connection
 
 MAX_QUEUE_S = 30.0
 _MAX_HEAD_BYTES = 2**16
@@ -57,7 +58,7 @@ class Workers:
         return self._random.gammavariate(shape, self._service_time_s / shape)
 
 
-class Service(asyncio.Protocol):
+class Service(Connection):
     """One HTTP/1.1 connection. Each answer names the site. `/health` is answered at once and takes no worker."""
 
     def __init__(self, site_id: str, admit: Callable[[float], float | None]) -> None:
@@ -72,7 +73,7 @@ class Service(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
+    def received(self, data: bytes) -> None:
         self._buffer += data
         while head := self._take_request():
             self._heads.append(head)
