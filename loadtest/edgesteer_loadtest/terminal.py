@@ -14,6 +14,7 @@ from rich.text import Text
 from edgesteer_common.report_page import Table
 
 _PIPED_WIDTH = 200
+_ROOMY_WIDTH = 110
 
 
 def say(text: str) -> None:
@@ -24,10 +25,16 @@ def print_table(table: Table) -> None:
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = _PIPED_WIDTH
-    shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    shown = rich.table.Table(
+        box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, int(console.width >= _ROOMY_WIDTH), 0, 0)
+    )
     for heading, cells in zip(table.header, zip(*table.rows, strict=True), strict=True):
-        figures = not any(re.search(r"[^\W\d]", str(cell)) for cell in cells)
-        shown.add_column(Text(heading), justify="right" if figures else "left", overflow="fold")
+        # Where the terminal is narrow, units go under their headings and text folds, so that figures stay whole.
+        title = Text(re.sub(" (?=ms$)|(?=/s$)", "\n", heading) if console.width < _ROOMY_WIDTH else heading)
+        if any(re.search(r"[^\W\d]|,", str(cell)) for cell in cells):
+            shown.add_column(title, overflow="fold")
+        else:
+            shown.add_column(title, justify="right", no_wrap=True)
     for row in table.rows:
         shown.add_row(*(Text(str(cell)) for cell in row))
     console.print(Text(table.caption, style="bold"), shown, "", sep="\n")

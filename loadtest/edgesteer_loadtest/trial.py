@@ -1,6 +1,6 @@
 """Run one policy on one plant, from fresh processes to figures."""
 
-import socket
+import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,12 +77,15 @@ def _check_gateways(plant: Plant) -> None:
     for name, site in plant.sites.items():
         try:
             if site.gateway:
-                socket.create_connection((site.gateway.address.host, site.gateway.address.port), timeout=5).close()
+                site.gateway.try_to_connect(plant.request.ca_file)
         except OSError as error:
-            raise UserError(
-                f"{plant.name}: sites.{name}.gateway = {site.gateway!r}: cannot connect: {error.strerror or error}. "
-                "Check the address, and that the gateway is up."
-            ) from None
+            fix = (
+                "Check request.ca_file and the host's name"
+                if isinstance(error, ssl.SSLError)
+                else "Check that it is up"
+            )
+            setting = f"{plant.name}: sites.{name}.gateway = {site.gateway!r}"
+            raise UserError(f"{setting}: cannot connect: {error.strerror or error}. {fix}.") from None
 
 
 def run_trial(trial: Trial, conditions: Conditions, on_progress: Callable[[float], None]) -> Run:

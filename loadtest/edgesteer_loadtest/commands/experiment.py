@@ -1,6 +1,5 @@
 """`edgesteer experiment`."""
 
-import math
 import time
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_
 from edgesteer_loadtest.plant import BUILT_IN_PLANTS, Plant, find_plant
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
 
+_MAX_LOAD_SCALE = 1000
 _EPILOG = "\b\nPlants:\n  {}\n\n\b\nPolicies (* by default):\n  {}".format(
     ", ".join(BUILT_IN_PLANTS), "\n  ".join(name + " *" * (name in DEFAULT_POLICIES) for name in POLICIES)
 )
@@ -66,8 +66,8 @@ def experiment(
     from edgesteer_loadtest.rig.steering import Budget
     from edgesteer_loadtest.trial import Conditions, check_ready, schedule
 
-    if not 0 < load_scale < math.inf:
-        raise UserError(f"--load-scale {load_scale:g}: write a number above 0, such as 0.5")
+    if not 0 < load_scale <= _MAX_LOAD_SCALE:
+        raise UserError(f"--load-scale {load_scale:g}: write a number above 0 and up to {_MAX_LOAD_SCALE}, such as 0.5")
     plants = _choose_plants(plant_choices, load_scale)
     if policy_choices and all(plant.is_deployed for plant in plants):
         raise UserError("--policy has no effect on your own gateways, which run what you deployed. Leave it out.")

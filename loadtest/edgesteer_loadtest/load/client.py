@@ -26,7 +26,10 @@ class Client:
         self._tls = _tls_context(job.ca_file) if self._url.scheme == "https" else None
         self._idle: list[tuple[float, Any]] = []
         target = quote(url.partition(self._url.netloc)[2] or "/", safe="%/?=&;:@+,!$'()*[]")
-        headers = {"host": self._url.netloc, "user-agent": "edgesteer-experiment"}
+        headers = {
+            "host": self._url.netloc.removesuffix(":443" if self._tls else ":80"),
+            "user-agent": "edgesteer-experiment",
+        }
         headers |= {name.lower(): value for name, value in job.headers.items()}
         if job.body or job.method not in ("GET", "HEAD"):
             headers["content-length"] = str(len(job.body))

@@ -1,6 +1,8 @@
 """A user's own gateways, and the request to send them."""
 
 import re
+import socket
+import ssl
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
@@ -30,9 +32,12 @@ class Gateway(str):
             pass
         raise ValueError(fix)
 
-    @property
-    def address(self) -> Address:
-        return Address(urlsplit(self).netloc)
+    def try_to_connect(self, ca_file: Path | None) -> None:
+        """Raises `OSError` if it cannot be reached, or is not to be trusted."""
+        url = urlsplit(self)
+        with socket.create_connection((url.hostname, url.port or 0), timeout=5) as connection:
+            if url.scheme == "https":
+                ssl.create_default_context(cafile=ca_file).wrap_socket(connection, server_hostname=url.hostname).close()
 
 
 class Token(str):

@@ -63,7 +63,7 @@ def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: floa
     span = (warm_up_s, job.duration_s)
     measured = samples.started(*span)
     statuses, counts = np.unique(measured.status[~measured.ok], return_counts=True)
-    edges_s = np.arange(0, job.duration_s, math.ceil(job.duration_s / _MAX_TIMELINE_POINTS), dtype=float).tolist()
+    edges_s = np.linspace(0, job.duration_s, min(math.ceil(job.duration_s), _MAX_TIMELINE_POINTS) + 1).tolist()
     answered = samples.where(samples.ok)
     return Run(
         plant=plant,
@@ -76,8 +76,8 @@ def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: floa
         },
         errors_by_status={_status_name(status): int(count) for status, count in zip(statuses, counts, strict=True)},
         late_p99_ms=_percentile_ms(measured.late_s, 99),
-        timeline_s=edges_s,
-        timeline_mean_ms=[_mean_ms(answered.started(*part).latency_s) for part in pairwise([*edges_s, math.inf])],
+        timeline_s=[(from_s + to_s) / 2 for from_s, to_s in pairwise(edges_s)],
+        timeline_mean_ms=[_mean_ms(answered.started(*part).latency_s) for part in pairwise(edges_s)],
         percentiles_ms=[_percentile_ms(measured.latency_s[measured.ok], percent) for percent in PERCENTILES],
     )
 

@@ -12,14 +12,16 @@ from plotly.offline import get_plotlyjs
 from edgesteer_common.errors import UserError
 from edgesteer_common.report_page import Block, Download, Figure, Heading, Paragraph, Table, write_page
 from edgesteer_common.tables import write_csv
+from edgesteer_loadtest.policies import Deployed
 from edgesteer_loadtest.results.figures import PERCENTILES, Figures, Run
-from edgesteer_loadtest.results.summary import Results, Row, Setup, grouped, mean_of, warnings_of
+from edgesteer_loadtest.results.summary import Results, Row, grouped, mean_of, warnings_of
 from edgesteer_loadtest.results.views import comparison_tables, plant_table
 
 REPORT_FILE = "report.html"
 _DATA_FILES = ("summary.csv", "runs.csv", "results.json")
 _COLOURS = [*qualitative.D3, *qualitative.Dark2]
-_MARKED_PERCENTILES = (1, 50, 90, 99, 99.9)
+_LOG_TICKS = [digit * 10**power for power in range(6) for digit in (1, 2, 5)]
+_MARKED_PERCENTILES = (50, 90, 99, 99.9)
 
 
 def as_json(results: Results) -> str:
@@ -50,7 +52,7 @@ def _run_cells(run: Run) -> list[list[object]]:
 
 
 def _blocks(results: Results) -> list[Block]:
-    blocks: list[Block] = [Paragraph(_introduction(results.setup)), *map(Download, _DATA_FILES)]
+    blocks: list[Block] = [Paragraph(_introduction(results)), *map(Download, _DATA_FILES)]
     blocks += comparison_tables(results)
     groups = grouped(results.runs)
     for plant in dict.fromkeys(plant for plant, _ in groups):
@@ -62,14 +64,22 @@ def _blocks(results: Results) -> list[Block]:
     return blocks
 
 
-def _introduction(setup: Setup) -> str:
-    return (
-        f"Each run had {setup.warm_up_s:g} s of warm-up, then {setup.duration_s:g} s of measurement, at "
-        f"{setup.load_scale:g} times the plant's load, on {setup.machine}. Within a repeat, every policy got the same "
-        "seeded load. Latency counts from each request's scheduled start, over the requests that succeeded; ± is the "
-        "standard deviation over repeats. A forward costs 1. Sites without a gateway of their own ran a stand-in "
-        f"service, a pool of workers with a set service time, and edgesteer steered them through {setup.proxy}."
-    )
+def _introduction(results: Results) -> str:
+    setup = results.setup
+    policies = {row.policy for row in results.summary}
+    sentences = [
+        f"Each run had {setup.warm_up_s:g} s of warm-up, then {setup.duration_s:g} s of measurement.",
+        f"The machine had {setup.machine}. Within a repeat, every policy got the same seeded load.",
+        "Latency counts from each request's scheduled start, over the requests that succeeded.",
+        "± is the standard deviation over repeats. A forward costs 1.",
+    ]
+    if setup.load_scale != 1:
+        sentences.append(f"All load was multiplied by {setup.load_scale:g}.")
+    if policies != {Deployed.name}:
+        sentences.append("Services were stand-ins: pools of workers with a set service time.")
+    if any(policy.startswith("edgesteer") for policy in policies):
+        sentences.append(f"edgesteer's agents ran {setup.proxy}.")
+    return " ".join(sentences)
 
 
 def _timeline(by_policy: dict[str, list[Run]], warm_up_s: float) -> Figure:
@@ -111,7 +121,7 @@ def _chart(lines: Mapping[str, tuple[Sequence[float], list[float | None]]], x_ti
         showlegend=True,
         legend={"orientation": "h", "yanchor": "bottom", "y": 1.02},
         xaxis={"title": x_title},
-        yaxis={"title": y_title, **({"type": "log", "dtick": "D2"} if far_apart else {"rangemode": "tozero"})},
+        yaxis={"title": y_title, **({"type": "log", "tickvals": _LOG_TICKS} if far_apart else {"rangemode": "tozero"})},
     )
     return figure
 

@@ -76,8 +76,8 @@ def _budget_table(results: Results) -> Table:
             run.plant,
             run.policy,
             str(run.seed),
-            " ".join(map(str, run.forwards_per_period)),
-            " ".join(number(forwards / allowed if allowed else None, ".2f") for forwards in run.forwards_per_period),
+            ", ".join(map(str, run.forwards_per_period)),
+            ", ".join(number(forwards / allowed if allowed else None, ".2f") for forwards in run.forwards_per_period),
         ]
         for run in results.runs
         if run.forwards_per_period
