@@ -13,7 +13,7 @@ from edgesteer_controller.solvers.hh.imbalance import imbalance_of
 from edgesteer_controller.solvers.hh.improvise import Memory, improvise, penalised, repair
 from edgesteer_controller.solvers.hh.options import HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles
-from edgesteer_controller.solvers.hh.terms import terms_of
+from edgesteer_controller.solvers.hh.terms import energy_at_one, terms_of
 
 _LINKS_BETWEEN_CLOCK_READINGS = 200_000
 _SEED_HALVINGS = 3
@@ -71,15 +71,10 @@ class HarmonySearch:
         terms, imbalance = self.terms, self.imbalance
         if self._has_energy and self._requests.min() == 0:
             return terms.limit
-        relief = imbalance.relief + self._energy_each()
+        relief = imbalance.relief + energy_at_one(terms) / np.maximum(self._requests, 1) ** 2.0
         with np.errstate(all="ignore"):
             useful = (relief[:, None] - imbalance.burden - terms.linear) / (2 * terms.square) + 1
         return np.asarray(np.fmin(np.maximum(useful, 0), terms.limit), np.int64)
-
-    def _energy_each(self) -> "np.ndarray":
-        problem = self.terms.problem
-        energy = problem.energy_factor * problem.capacity_hz**2 * problem.cycles_per_request * problem.backlog
-        return energy / np.maximum(self._requests, 1) ** 2.0
 
     def _first_memory(self, draft: Draft, bounds: Ints, guide: Ints | None) -> Memory:
         """The least forwarding that is feasible, the guide, and seeded or random harmonies for the rest."""

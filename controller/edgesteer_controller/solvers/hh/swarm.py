@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgesteer_common.settings import convert
 from edgesteer_controller.problem import Floats, Ints, Problem, Solution
-from edgesteer_controller.solvers.hh.harmony import Candidate, HarmonySearch
+from edgesteer_controller.solvers.hh.harmony import HarmonySearch
 from edgesteer_controller.solvers.hh.options import SwarmOptions
 from edgesteer_controller.solvers.hh.roles import ISOLATED, SINK, SOURCE, Roles, repair_roles, roles_of
 from edgesteer_controller.solvers.interface import Found
+
+Flags = NDArray[np.bool_]
 
 _LEAST_PROGRESS = 1e-5
 
@@ -34,37 +37,44 @@ class Swarm:
         self._velocities = self._random.uniform(-1, 1, self._positions.shape)
         self._own_best = self._positions.copy()
         self._own_objectives = np.full(options.particles, math.inf)
-        self._last_flows = last_flows
-        self._best: Candidate | None = None
+        self._scored: dict[bytes, tuple[float, Flags]] = {}
+        self._best_objective = math.inf
+        self._best_flows = np.diag(harmony.terms.problem.requests) if last_flows is None else last_flows
 
     def fly(self) -> Ints:
         """The best flows found before the iterations, the patience or the time run out."""
-        stalled, record = 0, math.inf
+        stalled = 0
         for _ in range(self._options.iterations):
+            record = self._best_objective
             for particle in range(self._options.particles):
-                best = self._visit(particle)
+                self._visit(particle)
                 if self._harmony.out_of_time:
-                    return best.flows
-            stalled = 0 if best.objective < record * (1 - _LEAST_PROGRESS) else stalled + 1
-            record = best.objective
+                    return self._best_flows
+            stalled = 0 if self._best_objective < record * (1 - _LEAST_PROGRESS) else stalled + 1
             if stalled >= self._options.patience:
                 break
-        return best.flows
+        return self._best_flows
 
-    def _visit(self, particle: int) -> Candidate:
-        """Score a particle where it is, move it on, and return the best candidate so far."""
+    def _visit(self, particle: int) -> None:
+        """Score a particle where it is, and move it on."""
         roles = self._positions[particle] = repair_roles(self._harmony.terms, self._positions[particle])
-        found = self._harmony.best_flows(roles, self._last_flows if self._best is None else self._best.flows)
-        if found.objective < self._own_objectives[particle]:
-            self._own_best[particle], self._own_objectives[particle] = roles, found.objective
-        if self._best is None or found.objective < self._best.objective:
-            self._best = found
+        objective, idle = self._score(roles)
+        if objective < self._own_objectives[particle]:
+            self._own_best[particle], self._own_objectives[particle] = roles, objective
         velocity = self._accelerate(particle)
         if self._options.position_rule == "printed":
             self._positions[particle] = printed_move(roles, velocity, self._random)
         else:
-            self._positions[particle] = guided_move(roles, velocity, roles_of(found.flows) == ISOLATED, self._random)
-        return self._best
+            self._positions[particle] = guided_move(roles, velocity, idle, self._random)
+
+    def _score(self, roles: Roles) -> tuple[float, Flags]:
+        """The objective that harmony search reaches with these roles, and the sites that it leaves isolated."""
+        if (key := roles.tobytes()) not in self._scored:
+            found = self._harmony.best_flows(roles, self._best_flows)
+            self._scored[key] = found.objective, roles_of(found.flows) == ISOLATED
+            if len(self._scored) == 1 or found.objective < self._best_objective:
+                self._best_objective, self._best_flows = found
+        return self._scored[key]
 
     def _accelerate(self, particle: int) -> Floats:
         options, position = self._options, self._positions[particle]
@@ -98,7 +108,7 @@ def printed_move(roles: Roles, velocity: Floats, random: np.random.Generator) ->
     return np.asarray((roles + changes * random.integers(1, 3, len(roles))) % 3, np.int8)
 
 
-def guided_move(roles: Roles, velocity: Floats, idle: "np.ndarray", random: np.random.Generator) -> Roles:
+def guided_move(roles: Roles, velocity: Floats, idle: Flags, random: np.random.Generator) -> Roles:
     """A role steps the way of its velocity, with the chance |tanh(velocity)|, which is none at rest.
 
     Sites whose role carried no flow, and about one other, are drawn anew as a source or a sink.

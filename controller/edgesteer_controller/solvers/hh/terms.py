@@ -50,3 +50,9 @@ def link_change(terms: Terms, site: int, server: int, flow: int, extra: int) -> 
     """What `extra` more requests, or fewer if negative, add to a link that carries `flow`."""
     change: float = extra * (terms.linear[site, server] + terms.square[site, server] * (2 * flow + extra))
     return change
+
+
+def energy_at_one(terms: Terms) -> Floats:
+    """Each server's energy term in the objective with one request. With `n` it is this divided by `n`."""
+    problem = terms.problem
+    return problem.backlog * problem.energy_factor * problem.cycles_per_request * problem.capacity_hz**2
