@@ -16,7 +16,7 @@ from geventhttpclient.response import HTTPResponse
 
 from edgesteer_loadtest.load.job import Job
 
-_TRUSTED_IDLE_S = 0.5
+_TRUSTED_IDLE_S = 0.1
 
 
 class Client:
