@@ -58,7 +58,8 @@ def generate(
 
 def _paper(random: np.random.Generator, slots: int, sites: int) -> Ints:
     """Each site's demand is uniform in its own range of ten."""
-    return np.resize(_LEAST_REQUESTS, sites) + random.integers(0, 11, (slots, sites))
+    least: Ints = np.resize(_LEAST_REQUESTS, sites)
+    return least + random.integers(0, 11, (slots, sites))
 
 
 def _daily(random: np.random.Generator, slots: int, sites: int) -> Ints:

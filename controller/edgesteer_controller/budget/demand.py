@@ -1,0 +1,68 @@
+"""Learn what slots spend at each price, and how measured spend relates to the caller's estimates."""
+
+import math
+
+from msgspec.structs import replace
+
+from edgesteer_controller.budget.curve import Curve, knots
+from edgesteer_controller.budget.probe import Probe
+from edgesteer_controller.budget.state import Average, Calibration, Demand
+
+_MOST_FACTOR = 20.0
+
+
+def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
+    levels = knots(centre)
+    return Curve(levels, spends if len(spends) == len(levels) else [0.0] * len(levels))
+
+
+def learned(demand: Demand, probe: Probe, centre: float) -> Demand:
+    """The demand with the present slot added, and its knots moved to `centre`."""
+    levels = knots(centre)
+    present = probe.estimates(levels)
+
+    def blended(average: Average) -> Average:
+        curve, weight = curve_of(average.spends, demand.centre), average.weight
+        before = curve.ys if curve.xs == levels else [max(curve.at(level), 0.0) for level in levels]
+        spends = [(old * weight + now) / (weight + 1) for old, now in zip(before, present, strict=True)]
+        return Average(tuple(spends), weight + 1)
+
+    most_least = max(present[-1], demand.most_least)
+    return Demand(centre, tuple(present), blended(demand.recent), blended(demand.usual), most_least)
+
+
+def faded(demand: Demand, slots: float, recent_slots: float, usual_slots: float) -> Demand:
+    """The demand `slots` later, where the two averages look back about so many slots."""
+    kept = math.exp(-slots / usual_slots)
+    least = min(demand.usual.spends, default=0.0)
+    return replace(
+        demand,
+        recent=Average(demand.recent.spends, demand.recent.weight * math.exp(-slots / recent_slots)),
+        usual=Average(demand.usual.spends, demand.usual.weight * kept),
+        most_least=least + max(demand.most_least - least, 0.0) * kept,
+    )
+
+
+def halfway_level(demand: Demand) -> float:
+    """Where usual spend is halfway down: the place to watch while the price is at an end of its range."""
+    levels, spends = curve_of(demand.usual.spends, demand.centre)
+    if spends[0] <= spends[-1]:
+        return demand.centre
+    return Curve([-spend for spend in spends], levels).at(-(spends[0] + spends[-1]) / 2)
+
+
+def calibrated(old: Calibration, cost: float, slots: float, memory_slots: float, budget_per_slot: float) -> Calibration:
+    """Set `cost` against the latest estimates. A long span, as after an outage, counts as no more than two slots."""
+    if not old.estimates:
+        return old
+    share = 2 / slots if slots > 2 else 1.0
+    kept = math.exp(-slots * share / memory_slots)
+    estimate = slots * sum(old.estimates) / len(old.estimates)
+    measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share
+    if measured > _MOST_FACTOR * estimated:  # The estimates foresee none of this, so no factor explains it.
+        return Calibration(
+            old.factor, (measured - old.factor * estimated) / memory_slots, measured, estimated, old.estimates
+        )
+    inertia = budget_per_slot / 2 or 1e-300
+    factor = (measured + inertia) / (estimated + inertia / old.factor)
+    return Calibration(min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR), 0.0, measured, estimated, old.estimates)

@@ -1,0 +1,140 @@
+"""Choose each slot's price so that a budget holds."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from msgspec.structs import replace
+
+from edgesteer_common.errors import UserError
+from edgesteer_controller.budget.books import charged, history, rebudgeted
+from edgesteer_controller.budget.demand import calibrated, curve_of, faded, halfway_level, learned
+from edgesteer_controller.budget.probe import Choice, Probe
+from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
+from edgesteer_controller.budget.state import HIGHEST, LOWEST, STATE_VERSION, Average, PacerState
+
+MAX_PRICE = 2.0**HIGHEST
+_MAX_AMOUNT = 1e100
+_TURNS = 12
+
+
+class Pacer:
+    """Call `choose` before each slot, and `charge` with spend as it becomes known.
+
+    A number for `v` gives the paper's price, `backlog / v`. With "auto", the price is the one at which the demand seen
+    so far spends `aim` times the budget: over every span of one period if `rolling`, else by each period's end.
+    `probes` bounds the calls of `spend_at` in one choice, and may be changed between slots. No budget means no price.
+    """
+
+    def __init__(
+        self,
+        budget_per_slot: float | None,
+        period_slots: float,
+        v: float | Literal["auto"] = "auto",
+        state: PacerState | None = None,
+        *,
+        probes: int = 24,
+        aim: float = 1.0,
+        max_price: float = MAX_PRICE,
+        rolling: bool = True,
+    ) -> None:
+        state = state or PacerState()
+        if state.version > STATE_VERSION:
+            raise UserError(f"the budget's saved state has version {state.version}, which is newer. Upgrade edgesteer.")
+        if min(period_slots, aim, max_price, 1.0 if v == "auto" else v) <= 0 or (budget_per_slot or 0) < 0:
+            raise ValueError("period_slots, v, aim and max_price must be above 0, and a budget 0 or more")
+        self.probes = probes
+        self._v = v
+        self._max_price = min(max_price, MAX_PRICE)
+        self._top = max(math.log2(self._max_price), LOWEST + 1)
+        self._rule = (RollingPeriod if rolling else FixedPeriods)(budget_per_slot or 0.0, period_slots, aim)
+        self.state = replace(state, books=rebudgeted(state.books, budget_per_slot, period_slots))
+
+    def choose(self, spend_at: Callable[[float], float], slots_left: float | None = None) -> float:
+        """The present slot's price. `spend_at(price)` estimates its spend, and must not rise with the price.
+
+        Give `slots_left` if the run ends before the period does.
+        """
+        if self.state.books.budget_per_slot is None:
+            return 0.0
+        state, demand = self.state, self.state.demand
+        last = curve_of(demand.last, demand.centre)
+        probe = Probe(
+            lambda level: _amount(spend_at(self._price(level))), max(self.probes, 2), self._top, last, demand.centre
+        )
+        if self._v != "auto":
+            probe.spend(probe.top)
+            self.state = replace(state, demand=learned(demand, probe, demand.centre))
+            return min(self.backlog / self._v, self._max_price)
+        slots_left = self.slots_left if slots_left is None else min(slots_left, self.slots_left)
+        excess = self._rule.excess(state, slots_left, lambda: probe.spend(probe.top))
+        self._remember(probe, probe.search(excess, state.stride))
+        return self._price(self.state.level)
+
+    def charge(self, cost: float, slots: float = 1.0) -> None:
+        """Record that `cost` was spent while `slots` went by."""
+        cost, slots, state, rule = _amount(cost), _amount(slots), self.state, self._rule
+        self.state = replace(
+            state,
+            books=charged(state.books, cost, slots, rule.period_slots),
+            demand=faded(state.demand, slots, rule.recent_slots, rule.usual_slots),
+            calibration=calibrated(state.calibration, cost, slots, rule.calibration_slots, rule.budget_per_slot),
+        )
+
+    @property
+    def spent(self) -> float:
+        """The spend of the present period."""
+        return self.state.books.spent
+
+    @property
+    def slots_left(self) -> float:
+        return self._rule.period_slots - self.state.books.elapsed_slots
+
+    @property
+    def backlog(self) -> float:
+        """The paper's virtual queue. It is kept under "auto" too, but does not set the price there."""
+        return self.state.books.backlog
+
+    @property
+    def least_per_slot(self) -> float:
+        """The smallest budget that could be met: what a slot spends, of late, at the highest price."""
+        demand, calibration = self.state.demand, self.state.calibration
+        unexplained = calibration.unexplained if self.state.level >= self._top else 0.0
+        return calibration.factor * min(demand.recent.spends, default=0.0) + unexplained
+
+    @property
+    def can_be_met(self) -> bool:
+        return self.state.books.budget_per_slot is None or self.least_per_slot <= self._rule.budget_per_slot
+
+    @property
+    def projection(self) -> float:
+        """What the present period will have spent by its end: at the pace so far, as far as "auto" lets it."""
+        books, period = self.state.books, self._rule.period_slots
+        known_slots = min(sum(slots for slots, _ in books.spans), period)
+        pace = history(books, 0.0, period).at(known_slots) / known_slots if known_slots else 0.0
+        unchecked = self.spent + pace * self.slots_left
+        if self._v != "auto" or books.budget_per_slot is None:
+            return unchecked
+        return max(min(unchecked, books.budget_per_slot * period), self.spent + self.least_per_slot * self.slots_left)
+
+    def _price(self, level: float) -> float:
+        return 0.0 if level <= LOWEST else self._max_price if level >= self._top else 2.0**level
+
+    def _remember(self, probe: Probe, choice: Choice) -> None:
+        state, demand = self.state, self.state.demand
+        at_an_end = {LOWEST: halfway_level(demand), probe.top: demand.centre}
+        centre = at_an_end.get(choice.level, choice.level)
+        probe.survey(centre, state.turn)
+        demand = learned(demand, probe, centre)
+        if not choice.settled and demand.usual.weight <= 1:  # Nothing is known yet, and this slot was mostly a guess.
+            demand = replace(demand, recent=Average(demand.recent.spends), usual=Average(demand.usual.spends))
+        late_slots = self._rule.late_slots
+        estimates = (*probe.estimates([choice.level]), *state.calibration.estimates, *[0.0] * late_slots)
+        calibration = replace(state.calibration, estimates=estimates[: late_slots + 1])
+        turn = (state.turn + 1) % _TURNS
+        self.state = PacerState(STATE_VERSION, state.books, demand, calibration, choice.level, choice.stride, turn)
+
+
+def _amount(number: float) -> float:
+    """A number that cannot spoil the state: NaN and negative ones count as 0."""
+    return min(float(number), _MAX_AMOUNT) if number > 0 else 0.0

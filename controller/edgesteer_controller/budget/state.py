@@ -1,0 +1,67 @@
+"""All that a pacer remembers: under 200 plain numbers, however long it has run."""
+
+from typing import Annotated
+
+import msgspec
+
+STATE_VERSION = 1
+MAX_SPANS = 32
+MAX_KNOTS = 40
+LOWEST, HIGHEST = -99.0, 99.0
+"""The range of levels. A level is the binary logarithm of a price; the lowest stands for the price 0."""
+
+Amount = Annotated[float, msgspec.Meta(ge=0, le=1e200)]
+Level = Annotated[float, msgspec.Meta(ge=LOWEST, le=HIGHEST)]
+Spends = Annotated[tuple[Amount, ...], msgspec.Meta(max_length=MAX_KNOTS)]
+
+
+class Books(msgspec.Struct, frozen=True):
+    """What was spent. `spans` has (slots, cost) for the last period's worth of slots, newest first."""
+
+    budget_per_slot: Amount | None = None
+    elapsed_slots: Amount = 0.0
+    spent: Amount = 0.0
+    backlog: Amount = 0.0
+    spans: Annotated[tuple[tuple[Amount, Amount], ...], msgspec.Meta(max_length=MAX_SPANS)] = ()
+
+
+class Average(msgspec.Struct, frozen=True):
+    """A fading mean of past slots' spend at each knot, and how many slots it stands for."""
+
+    spends: Spends = ()
+    weight: Amount = 0.0
+
+
+class Demand(msgspec.Struct, frozen=True):
+    """What past slots would have spent, at the knots around the level `centre`.
+
+    `most_least` is the most that a slot spent, of late, at the highest price.
+    """
+
+    centre: Level = 0.0
+    last: Spends = ()
+    recent: Average = Average()
+    usual: Average = Average()
+    most_least: Amount = 0.0
+
+
+class Calibration(msgspec.Struct, frozen=True):
+    """Measured spend is about `factor` times the estimate, plus `unexplained` a slot."""
+
+    factor: Annotated[float, msgspec.Meta(ge=0.01, le=100)] = 1.0
+    unexplained: Amount = 0.0
+    measured: Amount = 0.0
+    estimated: Amount = 0.0
+    estimates: Spends = ()
+
+
+class PacerState(msgspec.Struct, frozen=True):
+    """`level` is the last choice, `stride` the first step of the next search, and `turn` counts choices, in a ring."""
+
+    version: int = STATE_VERSION
+    books: Books = Books()
+    demand: Demand = Demand()
+    calibration: Calibration = Calibration()
+    level: Level = LOWEST
+    stride: Annotated[float, msgspec.Meta(gt=0, le=HIGHEST)] = 4.0
+    turn: Annotated[int, msgspec.Meta(ge=0)] = 0
