@@ -10,7 +10,8 @@ import math
 import re
 import tomllib
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, NoReturn, TypeVar, Union, get_args, get_origin
 
@@ -52,6 +53,15 @@ def convert(data: object, kind: type[T], source: str, folder: Path = Path()) -> 
     """Check parsed `data` against `kind`. Messages start with `source`; relative paths start from `folder`."""
     result: T = _Reader(source, folder).read(data, kind, "")
     return result
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Add the file's name to errors about settings that show only in use, such as a port that is taken."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,0 +1,136 @@
+"""The agent's main loop: a thin shell that connects `Site` to the proxy, the broker and the disk."""
+
+import logging
+import secrets
+import threading
+import time
+from importlib.metadata import version
+from typing import Literal
+
+from edgesteer_agent.parts import make_driver, make_sources
+from edgesteer_agent.probes import Prober
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.resolver import Resolver
+from edgesteer_agent.routing import Routing
+from edgesteer_agent.saving import SavePolicy
+from edgesteer_agent.settings import AgentSettings
+from edgesteer_agent.site import Site, SiteMemory
+from edgesteer_agent.store import StateFile
+from edgesteer_common.logs import Throttle
+from edgesteer_common.messages import Announcement, Plan, Report, plan_topic
+from edgesteer_common.mqtt import Session
+
+log = logging.getLogger(__name__)
+
+_TICK_S = 0.2
+_READ_EVERY_S = 0.55  # between reports, so that a dead or failing service is seen soon whatever the slot
+_LEAVE_S = 1.6  # long enough for every peer's health checks to fail
+
+
+class Agent:
+    def __init__(self, settings: AgentSettings) -> None:
+        self._settings = settings
+        self._boot = secrets.token_hex(8)
+        self._file = StateFile(settings.state_dir / "agent.json", SiteMemory)
+        self.site = Site(settings, self._boot, make_sources(settings), self._file.load())
+        self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost"))
+        self.last_report: Report | None = None
+        self._driver = make_driver(settings)
+        self._resolver = Resolver()
+        self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
+        self._saving = SavePolicy(self.site, time.monotonic())
+        self._throttle = Throttle(log)
+        self._routings: dict[str, Routing] = {}
+        self._applied: dict[str, tuple[str, Routing]] = {}
+        self._read_at = 0.0
+        self._announced_on = 0
+
+    def run(self, stop: threading.Event) -> None:
+        """Steer until `stop` is set, then drain. After any other end the proxy runs on, for the next agent."""
+        self.site.routings(self._resolver.resolve, time.monotonic())
+        self._resolver.wait(1.0)
+        self._routings = self.site.routings(self._resolver.resolve, time.monotonic())
+        self._driver.start(self._routings)
+        self.session.start()
+        while not stop.is_set():
+            self._tick()
+        self._leave()
+
+    def _tick(self) -> None:
+        messages = self.session.inbox.take(min(_TICK_S, self.site.report_due_at - time.monotonic()))
+        now = time.monotonic()
+        for message in messages:
+            if isinstance(message, Plan):
+                self.site.receive(message, now)
+        if self._announced_on != self.session.connections:
+            self._announced_on = self.session.connections
+            self.session.publish(self._announcement("online"))
+            self.site.report_due_at = now
+        reporting = now >= self.site.report_due_at
+        was_read = self._watch_proxy(must_read=reporting)
+        if messages or was_read or reporting:
+            self._steer(verify=reporting)
+        if reporting:
+            self._report()
+
+    def _watch_proxy(self, must_read: bool) -> bool:
+        try:
+            run = self._driver.run
+            self._driver.supervise(self._routings)
+            if not must_read and run == self._driver.run and time.monotonic() - self._read_at < _READ_EVERY_S:
+                return False
+            readings = self._driver.read()
+        except ProxyError as error:
+            self._throttle.warn("proxy", str(error))
+            return False
+        self._read_at = time.monotonic()
+        self.site.observe(self._driver.run, readings, self._read_at)
+        return True
+
+    def _steer(self, verify: bool) -> None:
+        """Apply what has changed. With `verify`, also check that the proxy still has the rest."""
+        now = time.monotonic()
+        self._routings = self.site.routings(self._resolver.resolve, now)
+        for name, routing in self._routings.items():
+            error = None
+            if verify or self._applied.get(name) != (self._driver.run, routing):
+                try:
+                    self._applied.pop(name, None)
+                    self._driver.apply(name, routing)
+                    self._applied[name] = (self._driver.run, routing)
+                except ProxyError as refusal:
+                    error = str(refusal)
+            self.site.services[name].confirm(error, now)
+        self._prober.watch([at for service in self.site.services.values() for at in service.peer_addresses().values()])
+        if self._saving.is_due(now):
+            self._file.save(self.site.memory())
+
+    def _report(self) -> None:
+        self.last_report = self.site.report(self._prober.links, time.monotonic())
+        self.session.publish(self.last_report)
+
+    def _leave(self) -> None:
+        log.info("draining")
+        self.site.leaving = True
+        self.site.report_due_at = 0
+        has_peers = any(service.plan and service.plan.peers for service in self.site.services.values())
+        deadline = time.monotonic() + (_LEAVE_S if has_peers else 0)
+        self._tick()
+        while time.monotonic() < deadline:
+            self._tick()
+        self._watch_proxy(must_read=True)
+        self._report()
+        self._file.save(self.site.memory())
+        self._driver.stop()
+        self.session.publish(self._announcement("left"))
+        self.session.close()
+
+    def _announcement(self, state: Literal["online", "left", "lost"]) -> Announcement:
+        return Announcement(
+            site=str(self._settings.site),
+            boot=self._boot,
+            state=state,
+            release=version("edgesteer"),
+            proxy=self._settings.proxy,
+            services=[str(name) for name in self._settings.services],
+        )

@@ -1,0 +1,1 @@
+"""Proxy drivers, behind the one interface in `driver`."""

@@ -1,0 +1,98 @@
+"""From the plan, and from what only this site knows, to the routing for its proxy.
+
+A service is in one of three states:
+
+- `local`: there never was a plan, or the plan is a shadow. Everything stays.
+- `plan`: the last plan is fresh, and is followed.
+- `fallback`: it has expired, or was kept from before a restart. Local first, with overflow to the last known peers.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from edgesteer_agent.capacity.source import Capacity
+from edgesteer_agent.routing import SCALE, Routing, whole_weights
+from edgesteer_common.messages import Health, Peer, Plan
+from edgesteer_common.values import Address
+
+Resolve = Callable[[Address], Address | None]
+
+_FALLBACK_GUARD_PER_WORKER = 1.5
+_TRICKLE_RPS = 2.0
+_MAX_TRICKLE = 0.05
+_LIMIT_PER_WORKER_UNLEARNED = 100
+_MIN_LIMIT_PER_WORKER = 4
+_MAX_LIMIT = 15_000
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the site sees of one service. `up` has the proxy's verdict on each peer that it checks."""
+
+    upstream: Address | None
+    health: Health
+    capacity: Capacity
+    max_wait_s: float
+    arrival_rps: float
+    up: Mapping[str, bool]
+    leaving: bool
+
+
+def fallback(plan: Plan, workers: int) -> Plan:
+    """What to do once `plan` has expired: assume nothing about demand. An operator's drain or pause still holds."""
+    if plan.mode != "steer":
+        return plan
+    guard = math.ceil(workers * _FALLBACK_GUARD_PER_WORKER)
+    if plan.guard is not None:
+        guard = min(max(plan.guard, workers), 4 * guard)
+    peers = {name: replace(peer, share=(peer.share + peer.reserve) / 2) for name, peer in plan.peers.items()}
+    return replace(plan, stay=1.0, guard=guard, peers=peers)
+
+
+def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
+    upstream = seen.upstream and resolve(seen.upstream)
+    limit = _limit(seen.capacity, seen.max_wait_s)
+    accepting = seen.health != "failing" and not seen.leaving
+    if plan is None or plan.mode == "shadow":
+        return Routing(upstream, limit, accepting=accepting)
+    peers = {name: address for name, peer in plan.peers.items() if (address := resolve(Address(peer.address)))}
+    usable = {name: plan.peers[name] for name in peers if seen.up.get(name, True)}
+    stay, guard = (plan.stay, plan.guard) if usable else (1.0, None)
+    if usable and seen.health != "up":
+        stay = min(stay, _trickle(seen.arrival_rps) if seen.health == "failing" else 0)
+    return Routing(
+        upstream,
+        limit,
+        stay=round(stay * SCALE),
+        guard=None if guard is None else min(guard, limit),
+        peers=peers,
+        weights=_weights(usable),
+        accepting=accepting and plan.mode != "drain",
+        steered=True,
+    )
+
+
+def _weights(peers: Mapping[str, Peer]) -> dict[str, int]:
+    """The share of a peer that is down goes to the others by their reserve, so that it swamps none of them."""
+    lost = 1 - sum(peer.share for peer in peers.values())
+    reserve = sum(peer.reserve for peer in peers.values())
+    if lost < 0.5 / SCALE:
+        return whole_weights({name: peer.share for name, peer in peers.items()})
+    parts = {name: peer.reserve / reserve if reserve else 1 / len(peers) for name, peer in peers.items()}
+    return whole_weights({name: peer.share + lost * parts[name] for name, peer in peers.items()})
+
+
+def _trickle(arrival_rps: float) -> float:
+    """The share that shows when a failing service is well again."""
+    return round(min(_TRICKLE_RPS / max(arrival_rps, 1), _MAX_TRICKLE), 3) or 0.001
+
+
+def _limit(capacity: Capacity, max_wait_s: float) -> int:
+    """As many in flight as the service finishes in `max_wait_s`."""
+    workers = max(capacity.workers, 1)
+    limit = workers + capacity.rps * max_wait_s if capacity.rps else workers * _LIMIT_PER_WORKER_UNLEARNED
+    two_digits = int(float(f"{limit:.2g}"))  # so that the routing does not change with every reading
+    return min(max(two_digits, workers * _MIN_LIMIT_PER_WORKER), _MAX_LIMIT)

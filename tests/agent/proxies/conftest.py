@@ -1,0 +1,68 @@
+from dataclasses import replace
+
+import pytest
+
+from edgesteer_agent.parts import make_driver
+from edgesteer_agent.routing import Routing
+from edgesteer_agent.settings import AgentSettings
+from edgesteer_common.settings import convert
+from edgesteer_common.values import Address
+from tests.support.basics import free_port, need, wait_for
+from tests.support.traffic import Service
+
+SERVICE = "line_202"  # the id of "Line 2"
+
+
+class Gateway:
+    """A real proxy under its driver, with a service behind it, and no agent."""
+
+    def __init__(self, name, proxy, folder):
+        self.name, self.service = name, Service(name)
+        self.port, self.peer_port = free_port(), free_port()
+        self.address = Address(f"127.0.0.1:{self.peer_port}")
+        service = {
+            "listen": f"127.0.0.1:{self.port}",
+            "peer_listen": str(self.address),
+            "upstream": self.service.address,
+            "workers": 4,
+        }
+        fields = {"site": name, "broker": "mqtt://127.0.0.1:1", "proxy": proxy, "state_dir": str(folder)}
+        self.settings = convert({**fields, "services": {"Line 2": service}}, AgentSettings, "test")
+        folder.mkdir(parents=True)
+        self.routing = Routing(Address(self.service.address), limit=100)
+        self.driver = make_driver(self.settings)
+        self.driver.start({SERVICE: self.routing})
+
+    def steer(self, **changes):
+        self.routing = replace(self.routing, **changes)
+        self.driver.apply(SERVICE, self.routing)
+
+    def meet(self, *peers):
+        self.steer(peers={peer.name: peer.address for peer in peers})
+        wait_for(lambda: all(self.read().up.get(peer.name) for peer in peers), "the peers to be up")
+
+    def supervise(self):
+        self.driver.supervise({SERVICE: self.routing})
+
+    def read(self):
+        return self.driver.read()[SERVICE]
+
+
+@pytest.fixture(params=["haproxy", "envoy"])
+def gateway(request, tmp_path):
+    """Makes gateways. The one under test is of each kind in turn; its peers are HAProxy unless `same_kind`."""
+    need(request.param)
+    need("haproxy")
+    made = []
+
+    def make(name, same_kind=False):
+        proxy = request.param if same_kind or not made else "haproxy"
+        folder = tmp_path / "a folder with a name so long that no socket path under it would be allowed" / name
+        made.append(Gateway(name, proxy, folder))
+        return made[-1]
+
+    yield make
+    for one in made:
+        one.service.stop()
+    for one in made:
+        one.driver.stop()
