@@ -52,6 +52,20 @@ def score(problem: Packed, flows: Ints) -> tuple[float, float, float]:
     return delay_s, cost, problem.v * delay_s + problem.backlog * cost
 
 
+@kernel
+def first_stranded(problem: Packed) -> tuple[int, int]:
+    """A site whose links are too narrow for its requests, and how many they carry; or -1."""
+    sites = len(problem.requests)
+    for site in range(sites):
+        if problem.capacity_hz[site] == 0:
+            room = 0
+            for server in range(sites):
+                room += link_limit(problem, site, server)
+            if room < problem.requests[site]:
+                return site, room
+    return -1, 0
+
+
 @step
 def delay_weight(problem: Packed) -> float:
     """What one second in a delay term adds to the objective."""

@@ -52,7 +52,8 @@ _RANGES = {
 
 def refuse(key: str, value: object, fix: str) -> NoReturn:
     plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    raise UserError(f"{key} = {reprlib.repr(plain)}: {fix}")
+    label = key if key.isprintable() and len(key) < 80 else reprlib.repr(key)
+    raise UserError(f"{label} = {reprlib.repr(plain)}: {fix}")
 
 
 def choice(key: str, value: object, choices: Sequence[str]) -> str:

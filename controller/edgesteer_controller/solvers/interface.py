@@ -15,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller import validation
-from edgesteer_controller.compiled import kernel
 from edgesteer_controller.feasibility import check_plan
-from edgesteer_controller.model import link_limit, score
-from edgesteer_controller.problem import MODELS, Infeasible, Ints, Packed, Problem, Solution
+from edgesteer_controller.model import first_stranded, score
+from edgesteer_controller.problem import Infeasible, Ints, Problem, Solution
 
 SOLVERS = ("exact", "hh", "il")
 _NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
@@ -59,17 +58,18 @@ def solve(
 
     `warm_start` may be the solution of any other problem. Raises `Infeasible` if no plan exists.
     """
-    return _run(_ready(solver), problem, seed, deadline_s, warm_start, options or _NO_OPTIONS)
+    search = _ready(solver, problem.model, problem.energy_factor > 0)
+    return _run(search, problem, seed, deadline_s, warm_start, options or _NO_OPTIONS)
 
 
-def warm_up(solver: str = "exact") -> None:
-    """Load and compile `solver` now, and not in the first `solve`."""
-    _ready(solver)
+def warm_up(solver: str = "exact", model: str = "queue", energy: bool = False) -> None:
+    """Load `solver` and compile what it needs for problems of this kind now, and not in the first `solve`."""
+    _ready(solver, model, energy)
 
 
 def check_solvable(problem: Problem) -> None:
     """Raise `Infeasible` if some site's requests cannot all reach a server."""
-    site, room = _first_stranded(problem.packed)
+    site, room = first_stranded(problem.packed)
     if site >= 0:
         cause = f"its links carry only {room} a slot" if room else "no open link to a site with some"
         raise Infeasible(
@@ -88,7 +88,8 @@ def _run(
     options: Mapping[str, Any],
 ) -> Solution:
     started = time.perf_counter()
-    check_solvable(problem)
+    if np.count_nonzero(problem.capacity_hz) < len(problem.capacity_hz):
+        check_solvable(problem)
     if warm_start is not None and warm_start.flows.shape != problem.link_cost.shape:
         warm_start = None
     flows, bound, roles, hint = search(
@@ -101,26 +102,13 @@ def _run(
 
 
 @functools.cache
-def _ready(solver: str) -> Search:
-    """The solver's `search`, after it has solved a small problem of each model, cold and warm."""
+def _ready(solver: str, model: str, energy: bool) -> Search:
+    """The solver's `search`, after it has solved a small problem of this kind: cold, warm and with no time."""
     name = validation.choice("solver", solver, SOLVERS)
     search: Search = importlib.import_module(f"{__package__}.{name}").search
     links = np.ones((3, 3))
-    for model in MODELS:
-        problem = Problem(model, [9, 1, 2], [4, 20, 9], 100 * links, links, 1, 1, energy_factor=1e-3, backlog=0.01)
-        _run(search, problem, 0, 60.0, _run(search, problem, 0, None, None, _NO_OPTIONS), _NO_OPTIONS)
+    problem = Problem(model, [9, 1, 2], [4, 20, 0], 100 * links, links, 1, 1, energy_factor=1e-3 * energy, backlog=0.01)
+    solution = None
+    for deadline_s in (None, 0.0, 60.0):
+        solution = _run(search, problem, 0, deadline_s, solution, _NO_OPTIONS)
     return search
-
-
-@kernel
-def _first_stranded(problem: Packed) -> tuple[int, int]:
-    """A site whose links are too narrow for its requests, and how many they carry; or -1."""
-    sites = len(problem.requests)
-    for site in range(sites):
-        if problem.capacity_hz[site] == 0:
-            room = 0
-            for server in range(sites):
-                room += link_limit(problem, site, server)
-            if room < problem.requests[site]:
-                return site, room
-    return -1, 0

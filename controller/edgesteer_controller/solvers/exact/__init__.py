@@ -1,0 +1,44 @@
+"""The exact solver: a convex min-cost flow, under branch and bound where there is an energy term."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from edgesteer_controller import validation
+from edgesteer_controller.model import score
+from edgesteer_controller.problem import Ints, Problem, Solution
+from edgesteer_controller.solvers.exact.branch import Tree
+from edgesteer_controller.solvers.exact.flow import NO_PRICES, Flow, solve_flow
+from edgesteer_controller.solvers.exact.repair import repair
+from edgesteer_controller.solvers.interface import Found
+
+
+def search(
+    problem: Problem, *, seed: int, deadline_s: float | None, warm_start: Solution | None, options: Mapping[str, Any]
+) -> Found:
+    """Nothing here is random, so `seed` has no effect."""
+    for key in options:
+        validation.refuse(key, options[key], "the exact solver has no options; remove it, or choose another solver")
+    stop_at = math.inf if deadline_s is None else time.perf_counter() + deadline_s
+    known = warm_start.hint if warm_start else None
+    root = solve_flow(problem.packed, known.prices if isinstance(known, Flow) else NO_PRICES, stop_at)
+    has_energy = problem.energy_factor > 0 and problem.backlog > 0
+    if root.objective == math.inf:
+        return Found(_best_repair(problem, root, warm_start), 0.0 if has_energy else max(root.bound, 0.0), None, root)
+    if not has_energy:
+        return Found(root.flows, max(root.bound, 0.0), None, root)
+    tree = Tree(problem, root, stop_at)
+    bound = tree.explore()
+    return Found(tree.flows, bound, None, root)
+
+
+def _best_repair(problem: Problem, unfinished: Flow, warm_start: Solution | None) -> Ints:
+    """The best of three plans: the unfinished one, the one that forwards least, and the earlier one."""
+    starts = [unfinished.flows, np.zeros(unfinished.flows.shape, np.int64)]
+    if warm_start:
+        starts.append(np.require(warm_start.flows, np.int64, "CW"))
+    plans = (repair(problem.packed, flows) for flows in starts)
+    return min(plans, key=lambda flows: score(problem.packed, flows)[2])

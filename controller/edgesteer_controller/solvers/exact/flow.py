@@ -1,0 +1,127 @@
+"""The cheapest plan that keeps every server open: a convex min-cost flow, solved on ever finer grids."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edgesteer_controller.compiled import kernel, step
+from edgesteer_controller.model import delay_weight
+from edgesteer_controller.problem import SHARED, Floats, Ints, Packed
+from edgesteer_controller.solvers.exact.arcs import ARC, LISTED_ARCS, fit_flows
+from edgesteer_controller.solvers.exact.estimate import JUNCTION, WIRE, estimate_prices
+from edgesteer_controller.solvers.exact.network import Records, build_network
+from edgesteer_controller.solvers.exact.paths import SEARCH, balance
+from edgesteer_controller.solvers.exact.terms import Grid, best_flow, best_load, open_term
+
+GAP = 1e-9
+"""A plan counts as optimal if the lower bound is within this share of its objective."""
+NO_PRICES = np.empty(0)
+ROUNDING = 1e-14
+"""The share of a sum's terms that a lower bound gives up, so that rounding cannot lift it above the optimum."""
+_REFINEMENT = 4
+_WARM_EXCESS = 8  # Known prices are of use if they leave no more than this many requests astray for each site.
+
+
+class Flow(NamedTuple):
+    """If time ran out, `flows` is unbalanced and `objective` is infinite. `bound` is true even so."""
+
+    flows: Ints
+    prices: Floats
+    objective: float
+    bound: float
+
+
+def solve_flow(problem: Packed, known_prices: Floats, stop_at: float) -> Flow:
+    """`known_prices` may be any. If they were so large that rounding spoiled the proof, start again without them."""
+    flow = Flow(*_cheapest_flow(problem, known_prices, stop_at, True if problem.model == SHARED else None))
+    if flow.bound < flow.objective * (1 - GAP) < math.inf and len(known_prices):
+        return solve_flow(problem, NO_PRICES, stop_at)
+    return flow
+
+
+@kernel
+def _cheapest_flow(
+    problem: Packed, known_prices: Floats, stop_at: float, estimate: bool | None
+) -> tuple[Ints, Floats, float, float]:
+    """The fields of a `Flow`. With `estimate=None`, Newton's method is not even compiled."""
+    nodes, links, touching = build_network(problem)
+    sites = len(problem.requests)
+    grid = Grid(1, nodes[2 * sites].requests)
+    if len(known_prices) != len(nodes) or not _resume(nodes, links, grid, known_prices):
+        used = 0
+        if estimate is not None:  # noqa: SIM102 - Numba drops a branch only for a test this plain
+            if problem.v * problem.cycles_per_request * problem.request_bits > 0:
+                wires = np.empty(sites * sites // 2 + 1, WIRE)
+                used = estimate_prices(nodes, links, np.zeros(sites, JUNCTION), wires, stop_at)
+        grid = _first_grid(nodes, links, grid, used)
+    arcs = np.empty(len(nodes) * LISTED_ARCS, ARC)
+    heap = np.empty(len(nodes) + 1, ARC)
+    searches = np.empty(1, SEARCH)
+    search = searches[0]
+    search.number = search.work = 0
+    while True:
+        balanced = balance(nodes, links, touching, arcs, heap, search, grid, stop_at)
+        if grid.unit == 1 or not balanced:
+            break
+        grid = Grid(grid.unit // _REFINEMENT, grid.total)
+        fit_flows(nodes, links, grid)
+    flows, prices = np.zeros((sites, sites), np.int64), np.empty(len(nodes), np.float64)
+    objective, bound = _conclude(problem, nodes, links, flows, prices)
+    # `searches` is named here to outlive `search`, which points into it.
+    return flows, prices, objective if balanced and len(searches) else np.inf, bound
+
+
+@step
+def _resume(nodes: Records, links: Records, grid: Grid, prices: Floats) -> bool:
+    """Fit the flows to known prices. If these are far off, take the prices back."""
+    for index in range(len(nodes)):
+        nodes[index].price = prices[index]
+    if fit_flows(nodes, links, grid) <= _WARM_EXCESS * (len(nodes) // 2):
+        return True
+    for index in range(len(nodes)):
+        nodes[index].price = 0.0
+    return False
+
+
+@step
+def _first_grid(nodes: Records, links: Records, grid: Grid, links_used: int) -> Grid:
+    """Fit the flows on a grid so coarse that a few units for each site and each link in use will balance them."""
+    excess = fit_flows(nodes, links, grid)
+    unit = 1
+    while unit * _REFINEMENT <= excess // (len(nodes) // 2 + links_used):
+        unit *= _REFINEMENT
+    coarse = Grid(unit, grid.total)
+    if unit > 1:
+        fit_flows(nodes, links, coarse)
+    return coarse
+
+
+@step
+def _conclude(problem: Packed, nodes: Records, links: Records, flows: Ints, prices: Floats) -> tuple[float, float]:
+    """Write out the flows and prices. Returns the objective, and the dual value, a lower bound at any prices."""
+    sites = len(flows)
+    weight, sink = delay_weight(problem), nodes[2 * sites]
+    grid = Grid(1, sink.requests)
+    objective = bound = size = 0.0
+    for index in range(sites):
+        site, server = nodes[index], nodes[sites + index]
+        site_price, price = site.price - sink.price, server.price - sink.price
+        prices[index], prices[sites + index] = site_price, price
+        load = best_load(server, grid, price, 0.0) if server.workers else 0
+        least = open_term(problem, weight, server, index, load)
+        objective += least if load == server.amount else open_term(problem, weight, server, index, server.amount)
+        bound += site_price * site.requests + least - price * load
+        size += abs(site_price) * site.requests + least + abs(price) * load
+    prices[2 * sites] = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        margin = prices[link.site] - prices[link.server] - link.linear
+        if link.flow > 0:
+            flows[link.site, link.server - sites] = link.flow
+            objective += (link.linear + link.square * link.flow) * link.flow
+        if margin > 0:
+            flow = best_flow(link.square, margin, 0.0, 1, link.limit, link.flow)
+            bound += (link.square * flow - margin) * flow
+            size += margin * flow
+    return objective, bound - ROUNDING * size
