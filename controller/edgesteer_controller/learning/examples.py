@@ -50,7 +50,7 @@ def assess(model: RoleModel, examples: Sequence[Example], seed: int) -> Assessme
 
 
 def _gap(model: RoleModel, example: Example, seed: int) -> float:
-    """Where the expert's objective is 0, anything more counts as 100% above it."""
-    flows = imitate(model, HarmonySearch(example.problem, HarmonyOptions(), seed, None))
+    """With the roles as predicted. Where the expert's objective is 0, anything more counts as 100% above it."""
+    flows = imitate(model, HarmonySearch(example.problem, HarmonyOptions(), seed, None), corrections=0)
     objective = evaluate(example.problem, flows).objective
     return objective / example.objective - 1 if example.objective else float(objective > 0)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from edgesteer_controller.problem import Ints, Problem, Solution
-from edgesteer_controller.solvers.hh.chance import dice_of
-from edgesteer_controller.solvers.hh.descent import Draft, descend, swap_sinks
+from edgesteer_controller.solvers.hh.descent import descend, swap_sinks
+from edgesteer_controller.solvers.hh.draft import LIMIT, Draft, empty_draft
 from edgesteer_controller.solvers.hh.imbalance import imbalance_of
 from edgesteer_controller.solvers.hh.improvise import Memory, improvise, penalised, repair
 from edgesteer_controller.solvers.hh.options import HarmonyOptions
-from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles
+from edgesteer_controller.solvers.hh.roles import Roles
 from edgesteer_controller.solvers.hh.terms import energy_at_one, terms_of
 
 _LINKS_BETWEEN_CLOCK_READINGS = 200_000
@@ -32,9 +32,10 @@ class HarmonySearch:
         self.terms = terms_of(problem)
         self.imbalance = imbalance_of(self.terms)
         self.random = np.random.default_rng(seed % 2**64)
-        self._dice = dice_of(self.random)
+        self._dice = self.random.integers(2**63, size=1, dtype=np.uint64)
         self._options = options
         self._requests = problem.requests
+        self._must_send = np.where(problem.capacity_hz > 0, 0, problem.requests)
         self._first_batch = 1 << max(int(problem.requests.max()).bit_length() - 1, 0)
         self._has_energy = problem.energy_factor * problem.backlog > 0
         self._bounds = self._link_bounds()
@@ -45,19 +46,16 @@ class HarmonySearch:
 
     def best_flows(self, roles: Roles, guide: Ints | None = None) -> Candidate:
         """A feasible plan for repaired `roles`. What those roles allow of `guide`, a flow matrix, joins the memory."""
-        sources, sinks = np.flatnonzero(roles == SOURCE), np.flatnonzero(roles == SINK)
-        flows = np.zeros((len(sources), len(sinks)), np.int64)
-        draft = Draft(sources, sinks, flows, self._requests.copy(), np.empty(len(roles)), np.empty(len(roles)))
-        links = sources[:, None], sinks
-        if flows.size:
+        draft = empty_draft(self.terms, roles)
+        links = draft.sources[:, None], draft.sinks
+        if draft.flows.size:
             memory = self._first_memory(draft, self._bounds[links], None if guide is None else guide[links])
             self._improvise(draft, memory)
             self._finish(draft, memory)
-        objective = penalised(self.terms, draft, 0.0)
-        plan = np.zeros(self._bounds.shape, np.int64)
-        plan[links] = flows
-        np.fill_diagonal(plan, self._requests - plan.sum(axis=1))
-        return Candidate(objective, plan)
+        plan = np.diag(self._requests)
+        plan[links] = draft.flows
+        plan[draft.sources, draft.sources] -= draft.flows.sum(axis=1)
+        return Candidate(self._score(draft), plan)
 
     def rescaled(self, last: Solution | None) -> Ints | None:
         """The last slot's shares, applied to this slot's requests."""
@@ -67,7 +65,7 @@ class HarmonySearch:
         return np.asarray(np.clip(np.rint(shares * self._requests[:, None]), 0, self.terms.limit), np.int64)
 
     def _link_bounds(self) -> Ints:
-        """The paper's UB: past it, a link's own term outweighs all that its source can save in delay."""
+        """The paper's UB: about where a link's own term outweighs all that its source can save."""
         terms, imbalance = self.terms, self.imbalance
         if self._has_energy and self._requests.min() == 0:
             return terms.limit
@@ -77,23 +75,26 @@ class HarmonySearch:
         return np.asarray(np.fmin(np.maximum(useful, 0), terms.limit), np.int64)
 
     def _first_memory(self, draft: Draft, bounds: Ints, guide: Ints | None) -> Memory:
-        """The least forwarding that is feasible, the guide, and seeded or random harmonies for the rest."""
-        repair(self.terms, draft)
+        """The least forwarding that is feasible, the guide, and seeded or random harmonies for the rest.
+
+        However late it is, a memory with room for them gets the guide and one seeded harmony.
+        """
+        self._repair(draft)
         least = draft.flows.copy()
-        harmonies, scores = [least], [penalised(self.terms, draft, 0.0)]
-        penalty = self._options.penalty * scores[0] / max(self._requests.sum(), 1)
+        harmonies, scores = [least], [self._score(draft)]
+        penalty = self._options.penalty * scores[0] / max(int(self._requests.sum()), 1)
         for place in range(1, self._options.memory_size):
-            if self.out_of_time:
+            if place > 1 + (guide is not None) and self.out_of_time:
                 break
             if place == 1 and guide is not None:
                 draft.flows[:] = guide
-                repair(self.terms, draft)
+                self._repair(draft)
             elif self._options.seeding == "random":
                 draft.flows[:] = self.random.integers(bounds + 1)
             else:
-                self._seed(draft, least, empty_some=self._has_energy and place % 2 == 0)
+                self._seed(draft, least, empty_some=self._has_energy and place > 2)
             harmonies.append(draft.flows.copy())
-            scores.append(penalised(self.terms, draft, penalty))
+            scores.append(self._score(draft, penalty))
         return Memory(np.array(harmonies), np.array(scores), bounds, penalty)
 
     def _seed(self, draft: Draft, least: Ints, empty_some: bool) -> None:
@@ -102,30 +103,41 @@ class HarmonySearch:
         if empty_some:
             rows = np.flatnonzero(self.random.random(len(draft.sources)) < 0.5)
             columns = self.random.integers(len(draft.sinks), size=len(rows))
-            draft.flows[rows, columns] = self.terms.limit[draft.sources[rows], draft.sinks[columns]]
-            repair(self.terms, draft)
-        descend(self.terms, draft, self._first_batch, max(self._first_batch >> _SEED_HALVINGS, 1), self._dice)
+            draft.flows[rows, columns] = draft.links[rows, columns, LIMIT]
+            self._repair(draft)
+        last_batch = max(self._first_batch >> _SEED_HALVINGS, 1)
+        descend(self.terms, draft, self._first_batch, last_batch, self._any_row(draft))
 
     def _improvise(self, draft: Draft, memory: Memory) -> None:
-        options, links = self._options, max(np.count_nonzero(memory.bounds), 4)
+        options, links = self._options, max(int(np.count_nonzero(memory.bounds)), 4)
         rates = (
             1 - 0.5 / links if options.memory_rate is None else options.memory_rate,
             1.5 / links if options.pitch_rate is None else options.pitch_rate,
             options.step_width,
         )
-        batch = max(_LINKS_BETWEEN_CLOCK_READINGS // (draft.flows.size + 100), 1)
-        for done in range(0, options.improvisations, batch):
+        at_once = max(_LINKS_BETWEEN_CLOCK_READINGS // (draft.flows.size + 100), 1)
+        for done in range(0, options.improvisations, at_once):
             if self.out_of_time:
                 break
-            improvise(self.terms, draft, memory, rates, min(batch, options.improvisations - done), self._dice)
+            times = min(at_once, options.improvisations - done)
+            improvise(self.terms.problem, self.terms.weight, draft, memory, rates, times, self._dice)
 
     def _finish(self, draft: Draft, memory: Memory) -> None:
         """Repair and polish the best harmony."""
         draft.flows[:] = memory.harmonies[memory.scores.argmin()]
-        repair(self.terms, draft)
+        self._repair(draft)
         for _ in range(self._options.polish_rounds):
             if self.out_of_time:
                 break
-            descend(self.terms, draft, self._first_batch, 1, self._dice)
-            if not swap_sinks(self.terms, draft, self._dice):
+            descend(self.terms, draft, self._first_batch, 1, self._any_row(draft))
+            if not swap_sinks(draft.links, draft.flows, self._any_row(draft)):
                 break
+
+    def _score(self, draft: Draft, penalty: float = 0.0) -> float:
+        return penalised(self.terms.problem, self.terms.weight, draft, penalty)
+
+    def _repair(self, draft: Draft) -> None:
+        repair(draft.links, draft.flows, self._must_send[draft.sources], self._requests[draft.sources])
+
+    def _any_row(self, draft: Draft) -> int:
+        return int(self.random.random() * len(draft.sources))

@@ -10,6 +10,7 @@ from edgesteer_controller.problem import Floats, Ints, Packed
 from edgesteer_controller.solvers.hh.terms import Terms
 
 _LEAST_GAIN = 1e-12
+_HALVINGS = 20
 
 
 class Imbalance(NamedTuple):
@@ -43,36 +44,39 @@ def imbalance_of(terms: Terms) -> Imbalance:
 @kernel
 def _even_out(problem: Packed, servers: Ints, loads: Ints, saves: Floats, adds: Floats, batch: int) -> float:
     """Level `loads` in ever smaller batches and return the level. `saves` and `adds` end as those at home."""
-    while batch:
+    last_batch = max(batch >> _HALVINGS, 1)
+    while batch >= last_batch:
         for server in servers:
-            _margins(problem, server, loads[server], batch, saves, adds)
-        while _move_batch(problem, servers, loads, saves, adds, batch):
-            pass
+            saves[server], adds[server] = _margins(problem, server, loads[server], batch)
+        giver, taker = _move_batch(servers, loads, saves, adds, batch)
+        while giver != taker:
+            saves[giver], adds[giver] = _margins(problem, giver, loads[giver], batch)
+            saves[taker], adds[taker] = _margins(problem, taker, loads[taker], batch)
+            giver, taker = _move_batch(servers, loads, saves, adds, batch)
         batch >>= 1
     level = np.inf
     for server in servers:
-        level = min(level, adds[server])
-        _margins(problem, server, problem.requests[server], batch + 1, saves, adds)
+        level = min(level, adds[server] / last_batch)
+        saves[server], adds[server] = _margins(problem, server, problem.requests[server], 1)
     return level
 
 
 @step
-def _move_batch(problem: Packed, servers: Ints, loads: Ints, saves: Floats, adds: Floats, batch: int) -> bool:
+def _move_batch(servers: Ints, loads: Ints, saves: Floats, adds: Floats, batch: int) -> tuple[int, int]:
+    """Move a batch from the server that saves most to the one that adds least, if it gains. Returns both."""
     giver = taker = servers[0]
     for server in servers:
         giver = server if saves[server] > saves[giver] else giver
         taker = server if adds[server] < adds[taker] else taker
-    if giver == taker or saves[giver] <= adds[taker] * (1 + _LEAST_GAIN):
-        return False
+    if not saves[giver] > adds[taker] * (1 + _LEAST_GAIN):
+        return giver, giver
     loads[giver] -= batch
     loads[taker] += batch
-    _margins(problem, giver, loads[giver], batch, saves, adds)
-    _margins(problem, taker, loads[taker], batch, saves, adds)
-    return True
+    return giver, taker
 
 
 @step
-def _margins(problem: Packed, server: int, load: int, batch: int, saves: Floats, adds: Floats) -> None:
+def _margins(problem: Packed, server: int, load: int, batch: int) -> tuple[float, float]:
     delay_s = server_delay_s(problem, server, load)
-    saves[server] = delay_s - server_delay_s(problem, server, load - batch) if load >= batch else 0.0
-    adds[server] = max(server_delay_s(problem, server, load + batch) - delay_s, 0.0)
+    saves = delay_s - server_delay_s(problem, server, load - batch) if load >= batch else 0.0
+    return saves, max(server_delay_s(problem, server, load + batch) - delay_s, 0.0)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import delay_weight, link_limit, link_term, server_term
+from edgesteer_controller.compiled import kernel
+from edgesteer_controller.model import delay_weight, link_limit, link_term
 from edgesteer_controller.problem import Floats, Ints, Packed, Problem
 
 
@@ -38,18 +38,6 @@ def _fill_links(problem: Packed, limit: Ints, linear: Floats, square: Floats) ->
                 square[site, server] = max(two / 2 - one, 0.0)
                 linear[site, server] = one - square[site, server]
     return weight
-
-
-@step
-def at_server(terms: Terms, server: int, load: int) -> float:
-    return server_term(terms.problem, terms.weight, server, load)
-
-
-@step
-def link_change(terms: Terms, site: int, server: int, flow: int, extra: int) -> float:
-    """What `extra` more requests, or fewer if negative, add to a link that carries `flow`."""
-    change: float = extra * (terms.linear[site, server] + terms.square[site, server] * (2 * flow + extra))
-    return change
 
 
 def energy_at_one(terms: Terms) -> Floats:

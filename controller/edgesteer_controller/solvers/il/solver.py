@@ -10,8 +10,9 @@ from edgesteer_common.errors import UserError
 from edgesteer_common.settings import convert
 from edgesteer_controller.problem import Ints, Problem, Solution
 from edgesteer_controller.solvers.hh.harmony import HarmonySearch
-from edgesteer_controller.solvers.hh.options import HarmonyOptions
+from edgesteer_controller.solvers.hh.options import Count, HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, repair_roles, roles_of
+from edgesteer_controller.solvers.il.correction import corrected
 from edgesteer_controller.solvers.il.graph import graph_of
 from edgesteer_controller.solvers.il.model_file import SHIPPED, load_model
 from edgesteer_controller.solvers.il.network import RoleModel
@@ -20,6 +21,7 @@ from edgesteer_controller.solvers.interface import Found
 
 class ImitationOptions(HarmonyOptions, frozen=True, kw_only=True):
     model: Path | None = None
+    corrections: Count = 4
 
 
 def search(
@@ -34,12 +36,12 @@ def search(
             f"{problem.sites}. Train one with `--head shared`, which serves any fleet."
         )
     harmony = HarmonySearch(problem, settings, seed, deadline_s)
-    flows = imitate(model, harmony, harmony.rescaled(warm_start))
+    flows = imitate(model, harmony, settings.corrections, harmony.rescaled(warm_start))
     return Found(flows, roles=roles_of(flows))
 
 
-def imitate(model: RoleModel, harmony: HarmonySearch, last_flows: Ints | None = None) -> Ints:
+def imitate(model: RoleModel, harmony: HarmonySearch, corrections: int, last_flows: Ints | None = None) -> Ints:
     """A site predicted to be isolated takes its next likeliest role, in which it is still free to carry no flow."""
     logits = model.logits(graph_of(harmony.terms, harmony.imbalance))
-    roles = np.where(logits[:, SOURCE] > logits[:, SINK], SOURCE, SINK).astype(np.int8)
-    return harmony.best_flows(repair_roles(harmony.terms, roles), last_flows).flows
+    roles = repair_roles(harmony.terms, np.where(logits[:, SOURCE] > logits[:, SINK], SOURCE, SINK))
+    return corrected(harmony, roles, harmony.best_flows(roles, last_flows), corrections).flows
