@@ -124,7 +124,7 @@ class Probe:
         return spend + max(self._last.at(LOWEST) - before, 0.0) * (spend / before if spend < before else 1.0)
 
     def _share_left(self, low: float, level: float, high: float) -> float:
-        """How much of the drop from `low` to `high` is still to come at `level`: as last slot, else as a smooth step."""
+        """The share of the drop from `low` to `high` still to come at `level`: as last slot, else a smooth step."""
         at_low, at_level, at_high = map(self._last.at, (low, level, high))
         if at_low - at_high <= 1e-3 * at_low:
             pivot = min(max(self._centre, low), high)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal
 
 from edgesteer_controller.problem import Floats, Ints, Problem
@@ -22,6 +23,7 @@ class Scenario:
     budget: float | None
     period_slots: int | None = None
     v: float | Literal["auto"] = "auto"
+    files: tuple[Path, ...] = ()
 
     @property
     def slots(self) -> int:
