@@ -95,25 +95,21 @@ def run_trial(trial: Trial, conditions: Conditions, on_progress: Callable[[float
         layout = Layout(plant, links_to_peer_ports=policy.uses_peer_ports)
         job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
         generator = Generator(group, job)
-        fleet = _start_policy(group, layout, trial, conditions)
-        generator.wait_until_ready()
-        first_period_s = fleet.period_left_s() if fleet and budget else 0.0
+        if not isinstance(policy, Deployed):
+            layout.start_floor(group, trial.seed)
+            _start_policy(group, layout, policy, conditions)
         samples = generator.run(on_progress)
     run = measure(str(plant.name), policy.name, job, samples, conditions.warm_up_s)
     if budget and run.total.forwards is not None:
-        run.forwards_per_period = forwards_per_period(samples, first_period_s, budget.period_s, conditions.total_s)
+        run.forwards_per_period = forwards_per_period(samples, budget.period_s, conditions.total_s)
     return run
 
 
-def _start_policy(group: Children, layout: Layout, trial: Trial, conditions: Conditions) -> Fleet | None:
-    if isinstance(trial.policy, Deployed):
-        return None
-    layout.start_floor(group, trial.seed)
-    if isinstance(trial.policy, Balancer):
-        start_balancer(group, layout, trial.policy)
-        return None
+def _start_policy(group: Children, layout: Layout, policy: Steered | Balancer, conditions: Conditions) -> None:
+    if isinstance(policy, Balancer):
+        start_balancer(group, layout, policy)
+        return
     fleet = Fleet(group, layout, conditions.proxy, default_broker())
-    fleet.start_controller(trial.policy, conditions.budget)
+    fleet.start_controller(policy, conditions.budget)
     fleet.wait_for_gateways()
     fleet.wait_for_plans()
-    return fleet

@@ -55,7 +55,7 @@ def test_forwards_are_unknown_where_answers_name_no_site():
 
 def test_forwards_are_counted_in_whole_periods_only():
     forwards = samples(*[(0, at_s, 0.01, 0, 200, 1) for at_s in (0.5, 1, 2.9, 3, 5.5)])
-    assert forwards_per_period(forwards, first_s=1, period_s=2, end_s=6) == [2, 1]
+    assert forwards_per_period(forwards, period_s=2, end_s=5.9) == [2, 2]
 
 
 def test_the_geometric_mean_leaves_out_plants_without_round_trips():

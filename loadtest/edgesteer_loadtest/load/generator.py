@@ -32,15 +32,12 @@ class Generator:
         environment["PYTHONUSERBASE"] = site_packages.getuserbase()
         self._child = group.start("locust", command, may_end=bool(job.duration_s), environment=environment)
 
-    def wait_until_ready(self) -> None:
-        self._group.wait_until(lambda: READY_LINE in self._child.said(), "Locust to load")
-
     def run(self, on_progress: Callable[[float], None]) -> Samples:
         """Send the load. `on_progress` gets the share of it that is done."""
         process, duration_s = self._child.process, self._job.duration_s
         assert process.stdin
         assert duration_s
-        self.wait_until_ready()
+        self._group.wait_until(lambda: READY_LINE in self._child.said(), "Locust to load")
         self._group.check()
         process.stdin.write(b"\n")
         started = time.monotonic()

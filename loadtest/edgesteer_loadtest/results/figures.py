@@ -82,9 +82,9 @@ def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: floa
     )
 
 
-def forwards_per_period(samples: Samples, first_s: float, period_s: float, end_s: float) -> list[int]:
-    """Forwards in each whole period from `first_s` to `end_s`."""
-    starts_s = first_s + period_s * np.arange(int((end_s - first_s) / period_s + 1e-9))
+def forwards_per_period(samples: Samples, period_s: float, end_s: float) -> list[int]:
+    """Forwards in each whole period from the start of the load to `end_s`."""
+    starts_s = period_s * np.arange(int(end_s / period_s + 1e-9))
     return [int(np.nansum(samples.started(start_s, start_s + period_s).forwarded)) for start_s in starts_s]
 
 

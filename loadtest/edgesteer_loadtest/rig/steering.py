@@ -81,15 +81,9 @@ class Fleet:
         self._group.wait_until(lambda: self._get("/ready") is not None, "the controller to be ready", timeout_s=600)
         self._group.wait_until(self._every_site_has_a_plan, "every site to apply a plan")
 
-    def period_left_s(self) -> float:
-        """How long until the controller begins its next budget period."""
-        return float(self._service_state().get("period_left_s", 0))
-
     def _every_site_has_a_plan(self) -> bool:
-        return sum(site["plan_applied"] for site in self._service_state().get("sites", [])) == len(self._layout.ports)
-
-    def _service_state(self) -> dict[str, Any]:
-        return next(iter(json.loads(self._get("/api/state") or "{}").get("services", [])), {})
+        services = json.loads(self._get("/api/state") or "{}").get("services", [])
+        return sum(site["plan_applied"] for service in services for site in service["sites"]) == len(self._layout.ports)
 
     def _get(self, path: str) -> bytes | None:
         connection = http.client.HTTPConnection("127.0.0.1", self._http_port, timeout=5)
