@@ -28,3 +28,24 @@ def step(function: F) -> F:
     Steps count no references to their arrays, which makes them much quicker to compile and to call.
     """
     return cast(F, register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)(function))
+
+
+def inlined(function: F) -> F:
+    """A `step` for inner loops, copied into its callers. A real call passes each array as seven words."""
+    return cast(F, register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, forceinline=True)(function))
+
+
+def unchecked(function: F) -> F:
+    """Call a kernel without working out its arguments' types each time, which takes longer than a small solve.
+
+    The caller must pass the same types every time: the same dtype, dimensions and C order for each array.
+    """
+    entry: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(F, call)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgesteer_controller.compiled import kernel
+from edgesteer_controller.compiled import kernel, unchecked
 from edgesteer_controller.problem import QUEUE, Ints, Packed, Problem
 
 _FEASIBLE, _NEGATIVE, _NO_SERVER, _BARRED, _OVER_BANDWIDTH, _WRONG_SUM = range(6)
@@ -30,6 +30,7 @@ def check_plan(problem: Problem, flows: ArrayLike) -> None:
         raise InfeasiblePlan(_FAULTS[fault].format(site=site, server=server))
 
 
+@unchecked
 @kernel
 def _first_fault(problem: Packed, flows: Ints) -> tuple[int, int, int]:
     for site in range(len(flows)):

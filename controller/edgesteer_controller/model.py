@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgesteer_common.errors import UserError
-from edgesteer_controller.compiled import kernel, step
+from edgesteer_controller.compiled import inlined, kernel, step
 from edgesteer_controller.problem import PRINTED, QUEUE, SHARED, Ints, Packed, Problem
 
 KNEE = 0.98
@@ -87,7 +87,7 @@ def link_term(problem: Packed, weight: float, site: int, server: int, flow: int)
     return weight * link_delay_s(problem, site, server, flow) + problem.backlog * flow * problem.link_cost[site, server]
 
 
-@step
+@inlined
 def link_limit(problem: Packed, site: int, server: int) -> int:
     """The most requests that `site` may send to `server`, which may be its own: 0 if the way is closed."""
     requests: int = problem.requests[site]

@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller import validation
+from edgesteer_controller.compiled import unchecked
 from edgesteer_controller.feasibility import check_plan
 from edgesteer_controller.model import first_stranded, score
 from edgesteer_controller.problem import Infeasible, Ints, Problem, Solution
 
 SOLVERS = ("exact", "hh", "il")
+_score = unchecked(score)
 _NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -96,7 +98,8 @@ def _run(
         problem, seed=seed, deadline_s=deadline_s, warm_start=warm_start, options=options
     )
     check_plan(problem, flows)
-    delay_s, cost, objective = score(problem.packed, flows)
+    flows = np.ascontiguousarray(flows, np.int64)
+    delay_s, cost, objective = _score(problem.packed, flows)
     bound = None if bound is None else min(bound, objective)
     return Solution(flows, delay_s, cost, objective, bound, time.perf_counter() - started, roles, hint)
 

@@ -14,7 +14,7 @@ from edgesteer_controller.compiled import step
 from edgesteer_controller.solvers.exact.network import Record, Records
 from edgesteer_controller.solvers.exact.terms import NOISE, Grid, best_flow, best_load, server_slope
 
-LISTED_ARCS = 10
+LISTED_ARCS = 12
 ARC = np.dtype([("cost", "f8"), ("head", "i8"), ("link", "i8")], align=True)
 TO_SINK = -1
 """Stands for the link in an arc between a server and the sink."""

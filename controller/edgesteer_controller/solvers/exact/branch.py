@@ -99,7 +99,7 @@ class Tree:
         return [np.where(np.arange(len(states)) == server, state, states) for state in (CLOSED, OPEN)]
 
     def _dual(self, prices: Floats, states: Ints) -> _Dual:
-        values, unserved = server_values(self._problem.packed, *self._network, prices, states)
+        values, unserved = server_values(*self._network, prices, states)
         pay = prices * self._problem.requests
         bound = pay.sum() + values[(states == OPEN) | (values < 0)].sum() - ROUNDING * np.abs(pay).sum()
         return _Dual(float(bound), prices, values, unserved)

@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import delay_weight
-from edgesteer_controller.problem import Floats, Ints, Packed
+from edgesteer_controller.problem import Floats, Ints
 from edgesteer_controller.solvers.exact.network import Record, Records
 from edgesteer_controller.solvers.exact.terms import Grid, best_flow, best_load, open_term, server_slope
 
@@ -39,11 +38,11 @@ def raise_site_prices(nodes: Records, links: Records, flows: Ints, prices: Float
 
 @kernel
 def server_values(
-    problem: Packed, nodes: Records, links: Records, touching: Ints, prices: Floats, states: Ints
+    nodes: Records, links: Records, touching: Ints, prices: Floats, states: Ints
 ) -> tuple[Floats, Floats]:
     """Each server's value, and how many of each site's requests the servers that open leave unserved."""
     sites = len(prices)
-    weight, grid = delay_weight(problem), Grid(1, nodes[2 * sites].requests)
+    grid = Grid(1, nodes[2 * sites].requests)
     values, unserved = np.empty(sites, np.float64), np.empty(sites, np.float64)
     bids = np.empty(sites, _BID)
     for site in range(sites):
@@ -64,7 +63,7 @@ def server_values(
         low, high, count = _clearing_price(server, bids, count)
         server.amount = _inflow(bids, count, high)
         load = best_load(server, grid, high, 0.0)
-        values[index] = open_term(problem, weight, server, index, load) - high * load + _link_value(bids, count, high)
+        values[index] = open_term(server, load) - high * load + _link_value(bids, count, high)
         if states[index] == OPEN or values[index] < 0:
             _serve(bids, count, low, high, load, unserved)
     return values, unserved

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import delay_weight
+from edgesteer_controller.compiled import kernel, step, unchecked
 from edgesteer_controller.problem import SHARED, Floats, Ints, Packed
 from edgesteer_controller.solvers.exact.arcs import ARC, LISTED_ARCS, fit_flows
 from edgesteer_controller.solvers.exact.estimate import JUNCTION, WIRE, estimate_prices
@@ -20,7 +19,6 @@ NO_PRICES = np.empty(0)
 ROUNDING = 1e-14
 """The share of a sum's terms that a lower bound gives up, so that rounding cannot lift it above the optimum."""
 _REFINEMENT = 4
-_WARM_EXCESS = 8  # Known prices are of use if they leave no more than this many requests astray for each site.
 
 
 class Flow(NamedTuple):
@@ -33,8 +31,14 @@ class Flow(NamedTuple):
 
 
 def solve_flow(problem: Packed, known_prices: Floats, stop_at: float) -> Flow:
-    """`known_prices` may be any. If they were so large that rounding spoiled the proof, start again without them."""
-    flow = Flow(*_cheapest_flow(problem, known_prices, stop_at, True if problem.model == SHARED else None))
+    """`known_prices` are those of any problem of this size, or `NO_PRICES`.
+
+    If they were so large that rounding spoiled the proof, start again without them.
+    """
+    if problem.model == SHARED:
+        flow = Flow._make(_flow_with_estimate(problem, known_prices, stop_at, True))
+    else:
+        flow = Flow._make(_flow_without_estimate(problem, known_prices, stop_at, None))
     if flow.bound < flow.objective * (1 - GAP) < math.inf and len(known_prices):
         return solve_flow(problem, NO_PRICES, stop_at)
     return flow
@@ -48,36 +52,29 @@ def _cheapest_flow(
     nodes, links, touching = build_network(problem)
     sites = len(problem.requests)
     grid = Grid(1, nodes[2 * sites].requests)
-    if len(known_prices) != len(nodes) or not _resume(nodes, links, grid, known_prices):
+    if len(known_prices) == 0 or not _resume(nodes, links, grid, known_prices):
         used = 0
         if estimate is not None:  # noqa: SIM102 - Numba drops a branch only for a test this plain
             if problem.v * problem.cycles_per_request * problem.request_bits > 0:
-                wires = np.empty(sites * sites // 2 + 1, WIRE)
-                used = estimate_prices(nodes, links, np.zeros(sites, JUNCTION), wires, stop_at)
+                wires = np.empty(len(links), WIRE)
+                used = estimate_prices(nodes, links, known_prices, np.zeros(2 * sites, JUNCTION), wires, stop_at)
         grid = _first_grid(nodes, links, grid, used)
-    arcs = np.empty(len(nodes) * LISTED_ARCS, ARC)
-    heap = np.empty(len(nodes) + 1, ARC)
-    searches = np.empty(1, SEARCH)
-    search = searches[0]
-    search.number = search.work = 0
-    while True:
-        balanced = balance(nodes, links, touching, arcs, heap, search, grid, stop_at)
-        if grid.unit == 1 or not balanced:
-            break
-        grid = Grid(grid.unit // _REFINEMENT, grid.total)
-        fit_flows(nodes, links, grid)
+    arcs, heap = np.empty(len(nodes) * LISTED_ARCS, ARC), np.empty(len(nodes) + 1, ARC)
+    balanced = _refine(nodes, links, touching, arcs, heap, np.empty(1, SEARCH), grid, stop_at)
     flows, prices = np.zeros((sites, sites), np.int64), np.empty(len(nodes), np.float64)
-    objective, bound = _conclude(problem, nodes, links, flows, prices)
-    # `searches` is named here to outlive `search`, which points into it.
-    return flows, prices, objective if balanced and len(searches) else np.inf, bound
+    objective, bound = _conclude(nodes, links, flows, prices)
+    return flows, prices, objective if balanced else math.inf, bound
+
+
+_flow_with_estimate, _flow_without_estimate = unchecked(_cheapest_flow), unchecked(_cheapest_flow)
 
 
 @step
 def _resume(nodes: Records, links: Records, grid: Grid, prices: Floats) -> bool:
-    """Fit the flows to known prices. If these are far off, take the prices back."""
+    """Fit the flows to known prices. If over one request a site is astray, take the prices back."""
     for index in range(len(nodes)):
         nodes[index].price = prices[index]
-    if fit_flows(nodes, links, grid) <= _WARM_EXCESS * (len(nodes) // 2):
+    if fit_flows(nodes, links, grid) <= len(nodes) // 2:
         return True
     for index in range(len(nodes)):
         nodes[index].price = 0.0
@@ -98,10 +95,32 @@ def _first_grid(nodes: Records, links: Records, grid: Grid, links_used: int) -> 
 
 
 @step
-def _conclude(problem: Packed, nodes: Records, links: Records, flows: Ints, prices: Floats) -> tuple[float, float]:
+def _refine(
+    nodes: Records,
+    links: Records,
+    touching: Ints,
+    arcs: Records,
+    heap: Records,
+    searches: Records,
+    grid: Grid,
+    stop_at: float,
+) -> bool:
+    """Balance the flows on this grid and each finer one. False if time ran out."""
+    search = searches[0]
+    search.number = search.work = 0
+    while balance(nodes, links, touching, arcs, heap, search, grid, stop_at):
+        if grid.unit == 1:
+            return True
+        grid = Grid(grid.unit // _REFINEMENT, grid.total)
+        fit_flows(nodes, links, grid)
+    return False
+
+
+@step
+def _conclude(nodes: Records, links: Records, flows: Ints, prices: Floats) -> tuple[float, float]:
     """Write out the flows and prices. Returns the objective, and the dual value, a lower bound at any prices."""
     sites = len(flows)
-    weight, sink = delay_weight(problem), nodes[2 * sites]
+    sink = nodes[2 * sites]
     grid = Grid(1, sink.requests)
     objective = bound = size = 0.0
     for index in range(sites):
@@ -109,8 +128,8 @@ def _conclude(problem: Packed, nodes: Records, links: Records, flows: Ints, pric
         site_price, price = site.price - sink.price, server.price - sink.price
         prices[index], prices[sites + index] = site_price, price
         load = best_load(server, grid, price, 0.0) if server.workers else 0
-        least = open_term(problem, weight, server, index, load)
-        objective += least if load == server.amount else open_term(problem, weight, server, index, server.amount)
+        least = open_term(server, load)
+        objective += open_term(server, server.amount)
         bound += site_price * site.requests + least - price * load
         size += abs(site_price) * site.requests + least + abs(price) * load
     prices[2 * sites] = 0.0

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import delay_weight, link_limit
+from edgesteer_controller.compiled import inlined, kernel, step
+from edgesteer_controller.model import link_limit
 from edgesteer_controller.problem import QUEUE, SHARED, Ints, Packed
 
 Record: TypeAlias = Any
@@ -50,12 +50,15 @@ def build_network(problem: Packed) -> tuple[Records, Records, Ints]:
     sites = len(problem.requests)
     nodes = np.zeros(2 * sites + 1, NODE)
     links = np.empty(sites * sites, LINK)  # Memory that is never written costs nothing.
-    weight = delay_weight(problem)
+    total = 0
+    for site in range(sites):
+        total += problem.requests[site]
+    nodes[2 * sites].requests = total
+    weight = problem.v / total if total else 0.0
     count = 0
     for site in range(sites):
         node = nodes[site]
         node.requests = problem.requests[site]
-        nodes[2 * sites].requests += node.requests
         if problem.capacity_hz[site] > 0:
             _describe_server(problem, weight, site, nodes[sites + site])
         node.first = count
@@ -88,7 +91,7 @@ def _describe_server(problem: Packed, weight: float, site: int, server: Record) 
         server.linear = weight * busy_s * server.workers
 
 
-@step
+@inlined
 def _describe_link(problem: Packed, weight: float, site: int, server: int, limit: int, link: Record) -> None:
     transfer = 0.0 if site == server else weight * problem.request_bits / problem.bandwidth_bps[site, server]
     linear = weight * problem.rtt_s[site, server] + problem.backlog * problem.link_cost[site, server]

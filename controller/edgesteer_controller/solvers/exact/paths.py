@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from edgesteer_controller.compiled import step
+from edgesteer_controller.compiled import inlined, step
 from edgesteer_controller.problem import Ints
 from edgesteer_controller.solvers.exact.arcs import (
     LISTED_ARCS,
@@ -38,7 +38,7 @@ _NOBODY, _UNSETTLED = -1, -2
 _WORK_BETWEEN_CLOCKS = 400_000
 
 
-@step
+@inlined
 def _lift(nodes: Records, heap: Records, place: int, node: int, distance: float) -> None:
     """Put `node` at `place` in the heap, or as far above it as `distance` belongs."""
     entry = heap[place]
@@ -53,7 +53,7 @@ def _lift(nodes: Records, heap: Records, place: int, node: int, distance: float)
     nodes[node].place = place
 
 
-@step
+@inlined
 def _pop(nodes: Records, heap: Records, search: Record) -> int:
     hole = heap[0]
     first: int = hole.head
@@ -72,7 +72,7 @@ def _pop(nodes: Records, heap: Records, search: Record) -> int:
     return first
 
 
-@step
+@inlined
 def _reach(nodes: Records, heap: Records, search: Record, tail: int, head: int, link: int, distance: float) -> None:
     """Note a way to `head` that is shorter than the way to the target."""
     node = nodes[head]

@@ -8,8 +8,7 @@ never understates the cost of a plan.
 from typing import NamedTuple
 
 from edgesteer_controller.compiled import step
-from edgesteer_controller.model import queue_length, server_term
-from edgesteer_controller.problem import Packed
+from edgesteer_controller.model import queue_length
 from edgesteer_controller.solvers.exact.network import Record
 
 IDLE_ENERGY = 1.5
@@ -37,8 +36,12 @@ def best_flow(square: float, margin: float, noise: float, unit: int, limit: int,
 
 
 @step
-def open_term(problem: Packed, weight: float, server: Record, index: int, load: int) -> float:
-    return server_term(problem, weight, index, load) if load else float(IDLE_ENERGY * server.energy)
+def open_term(server: Record, load: int) -> float:
+    """An open server's part of the objective."""
+    term: float = (server.linear + server.square * load) * load + server.energy * (1 / load if load else IDLE_ENERGY)
+    if server.queue_weight > 0:
+        term += server.queue_weight * queue_length(server.workers, load * server.utilisation)
+    return term
 
 
 @step
