@@ -9,8 +9,6 @@ from edgesteer_controller.budget.demand import curve_of
 from edgesteer_controller.budget.probe import Excess
 from edgesteer_controller.budget.state import HIGHEST, Average, PacerState
 
-TUNE = dict(recent=16, usual=2, minusual=100, lasts=1.0, minrecent=4)
-
 
 @dataclass(frozen=True)
 class FixedPeriods:
@@ -23,11 +21,11 @@ class FixedPeriods:
 
     @property
     def recent_slots(self) -> float:
-        return max(self.period_slots / TUNE["recent"], TUNE["minrecent"])
+        return max(self.period_slots / 200, 3.0)
 
     @property
     def usual_slots(self) -> float:
-        return max(self.period_slots / TUNE["usual"], TUNE["minusual"])
+        return max(self.period_slots / 2, 200.0)
 
     @property
     def calibration_slots(self) -> float:
@@ -38,7 +36,7 @@ class FixedPeriods:
         demand = state.demand
         recent, usual = _expected(state, demand.recent), _expected(state, demand.usual)
         later = max(slots_left - 1, 0.0)
-        lasts = self.recent_slots * TUNE["lasts"]
+        lasts = 2 * self.recent_slots
         soon = lasts * -math.expm1(-later / lasts)
 
         def spend(level: float, now: float) -> float:

@@ -70,12 +70,12 @@ def _daily(random: np.random.Generator, slots: int, sites: int) -> Ints:
 
 
 def _bursts(random: np.random.Generator, slots: int, sites: int) -> Ints:
-    """A quiet site gets five times its demand, about every 100 slots and for about 10."""
+    """A quiet site gets four times its demand, about every 25 slots and for about 3."""
     switch_random, arrival_random = random.spawn(2)
     bursting = np.zeros((slots, sites), dtype=bool)
     for slot, chances in enumerate(switch_random.random((slots - 1, sites))):
-        bursting[slot + 1] = chances < np.where(bursting[slot], 0.9, 0.01)
-    return _arrivals(arrival_random, np.where(bursting, 125.0, 25.0))
+        bursting[slot + 1] = chances < np.where(bursting[slot], 2 / 3, 0.045)
+    return _arrivals(arrival_random, np.where(bursting, 100.0, 25.0))
 
 
 def _arrivals(random: np.random.Generator, means: Floats) -> Ints:

@@ -23,7 +23,7 @@ class Run:
     cost: Floats
     backlog: Floats
     forwarded: Floats
-    seconds: float
+    seconds: Floats
 
     @property
     def mean_delay_s(self) -> float:
@@ -35,7 +35,7 @@ class Run:
 
     @property
     def seconds_per_slot(self) -> float:
-        return self.seconds / len(self.cost)
+        return float(self.seconds.mean())
 
 
 def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
@@ -50,19 +50,20 @@ def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
 
 
 def run_policy(scenario: Scenario, policy: Policy, on_plan: Callable[[int, Solution], None] | None = None) -> Run:
-    record = np.zeros((4, scenario.slots))
-    backlog = seconds = 0.0
+    record = np.zeros((5, scenario.slots))
+    backlog = 0.0
     for slot, problem in enumerate(scenario.problems()):
         started = time.process_time()
         solution = policy(slot, problem)
-        seconds += time.process_time() - started
+        seconds = time.process_time() - started
         check_plan(problem, solution.flows)
         if scenario.budget is not None:
             backlog = max(backlog + solution.cost - scenario.budget, 0.0)
-        record[:, slot] = solution.delay_s, solution.cost, backlog, solution.flows.sum() - solution.flows.trace()
+        forwarded = solution.flows.sum() - solution.flows.trace()
+        record[:, slot] = solution.delay_s, solution.cost, backlog, forwarded, seconds
         if on_plan:
             on_plan(slot, solution)
-    return Run(record[0], record[1], record[2], record[3], seconds)
+    return Run(*record)
 
 
 def simulate(scenario: Scenario, policy: str = "exact", seed: int = 0) -> Run:

@@ -1,0 +1,85 @@
+"""Run the experiments, and write one page with a CSV file for each."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from plotly.offline import get_plotlyjs
+
+from edgesteer_common.report_page import Block, Download, Heading, Paragraph, Table, write_page
+from edgesteer_common.tables import write_csv
+from edgesteer_controller.reproduction.conditions import budgets, matches
+from edgesteer_controller.reproduction.lab import Lab, Mode
+from edgesteer_controller.reproduction.over_time import over_time
+from edgesteer_controller.reproduction.scaling import scaling
+from edgesteer_controller.reproduction.schemes import schemes
+from edgesteer_controller.reproduction.section import Finding, Section
+from edgesteer_controller.simulation.output import progress_bar
+
+EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
+    "schemes": schemes,
+    "scaling": scaling,
+    "time": over_time,
+    "matches": matches,
+    "budgets": budgets,
+}
+_FINDING_HEADER = ("The paper's claim", "Here", "Evidence")
+_PAPER = (
+    '"Spatiotemporal Non-Uniformity-Aware Online Task Scheduling in Collaborative Edge Computing for Industrial '
+    'Internet of Things", by Yang Li, Xing Zhang, Yukun Sun, Wenbo Wang and Bo Lei (arXiv 2505.02597)'
+)
+
+
+def run_experiments(mode: Mode, names: list[str], processes: int) -> Iterator[tuple[str, Section]]:
+    with _workers(processes) as executor, progress_bar() as progress:
+        lab = Lab(mode, executor, progress)
+        for name in names:
+            yield name, EXPERIMENTS[name](lab)
+
+
+def write_report(folder: Path, mode: Mode, sections: Mapping[str, Section]) -> Path:
+    """Write the page and the CSV files, and return the page's path."""
+    blocks: list[Block] = [
+        Paragraph(
+            f"The simulations of {_PAPER}, run by edgesteer in {mode.name} mode with seed {mode.seed}. They use the "
+            "paper's table of parameters and the shared delay model. Each verdict is computed from this run. "
+            "The paper's testbed needs real traffic: `edgesteer experiment` runs that."
+        )
+    ]
+    if not mode.drl:
+        blocks.append(Paragraph("DRL is left out. It needs: pip install 'edgesteer[learn]'", warning=True))
+    for name, section in sections.items():
+        write_csv(folder / f"{name}.csv", section.header, section.rows)
+        findings = Table(_FINDING_HEADER, [verdict(finding) for finding in section.findings])
+        blocks += [Heading(section.title), Paragraph(section.text), *section.figures, findings, Download(f"{name}.csv")]
+    findings_rows = [[name, *verdict(finding)] for name, section in sections.items() for finding in section.findings]
+    write_csv(folder / "findings.csv", ("experiment", "claim", "verdict", "evidence"), findings_rows)
+    write_page(folder / "report.html", "The paper's evaluation, reproduced", blocks, get_plotlyjs())
+    return folder / "report.html"
+
+
+def verdict(finding: Finding) -> tuple[str, str, str]:
+    return finding.claim, "holds" if finding.holds else "does not hold", finding.evidence
+
+
+@contextmanager
+def _workers(processes: int) -> Iterator[Executor]:
+    """A pool that stops at once when its user does, as on Ctrl-C."""
+    others = set(multiprocessing.active_children())
+    spawn = multiprocessing.get_context("spawn")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    executor = ThreadPoolExecutor(1) if processes == 1 else ProcessPoolExecutor(processes, spawn, _ignore_interrupts)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
