@@ -11,15 +11,13 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edgesteer_controller.model import first_stranded, score
 from edgesteer_controller.problem import Floats, Ints, Packed, Problem
-from edgesteer_controller.solvers.exact.dual import CLOSED, FREE, OPEN, raise_site_prices, server_values
+from edgesteer_controller.solvers.exact.dual import CLOSED, FREE, OPEN, Flags, raise_site_prices, server_values
 from edgesteer_controller.solvers.exact.flow import GAP, ROUNDING, Flow, solve_flow
 from edgesteer_controller.solvers.exact.network import build_network
 
-Flags = NDArray[np.bool_]
 _FIRST_STEPS, _LATER_STEPS = 300, 30
 _PATIENCE = 5  # Steps with no better bound before they are shortened.
 _STEPS_BETWEEN_GUESSES = 15
@@ -50,8 +48,10 @@ class Tree:
         self._node_prices = root.prices
         self._settled_bound = math.inf
         self.flows, self._objective = root.flows, score(problem.packed, root.flows)[2]
-        prices = raise_site_prices(*self._network[:2], root.flows, root.prices)
-        self._queue = [_Branch(0.0, next(self._numbers), np.where(problem.capacity_hz > 0, FREE, CLOSED), prices)]
+        reachable = self._network[0]["workers"][problem.sites : -1] > 0
+        prices = raise_site_prices(*self._network[:2], root.flows, root.prices, reachable)
+        self._fresh_prices: Floats | None = np.zeros(problem.sites)  # Worth a try, besides a branch's own.
+        self._queue = [_Branch(0.0, next(self._numbers), np.where(reachable, FREE, CLOSED), prices)]
 
     def explore(self) -> float:
         """Search until the best plan is proved or time runs out, and return a lower bound."""
@@ -113,6 +113,10 @@ class Tree:
         for turn in range(_LATER_STEPS if branch.number else _FIRST_STEPS):
             if turn % _STEPS_BETWEEN_GUESSES == 1:
                 self._guess((states == OPEN) | (openness >= 0.5))
+            if self._fresh_prices is not None and not self._is_hopeless(best.bound):
+                dual, self._fresh_prices = self._dual(self._fresh_prices, states), None
+                if dual.bound > best.bound:
+                    best, direction, stride = dual, dual.unserved, 1.0
             length = float(direction @ direction)
             if self._is_hopeless(best.bound) or self._is_late() or length == 0 or stride < 1e-3:
                 break
@@ -146,5 +150,6 @@ class Tree:
         flow = solve_flow(self._with_only(is_open), self._node_prices, self._stop_at)
         if flow.objective < math.inf and (objective := score(self._problem.packed, flow.flows)[2]) < self._objective:
             self.flows, self._objective, self._node_prices = flow.flows, objective, flow.prices
+            self._fresh_prices = raise_site_prices(*self._network[:2], flow.flows, flow.prices, is_open)
         self._guesses[key] = flow.bound
         return flow.bound

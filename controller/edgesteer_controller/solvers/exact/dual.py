@@ -8,19 +8,20 @@ independent: each is worth opening if the least of its cost less its pay, its *v
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgesteer_controller.compiled import kernel, step
 from edgesteer_controller.problem import Floats, Ints
 from edgesteer_controller.solvers.exact.network import Record, Records
-from edgesteer_controller.solvers.exact.terms import Grid, best_flow, best_load, open_term, server_slope
+from edgesteer_controller.solvers.exact.terms import NOISE, Grid, best_flow, best_load, open_term, server_slope
 
+Flags = NDArray[np.bool_]
 CLOSED, FREE, OPEN = range(3)
 _BID = np.dtype([("site", "i8"), ("gain", "f8"), ("square", "f8"), ("limit", "i8")], align=True)
-_BISECTIONS = 46
 
 
 @kernel
-def raise_site_prices(nodes: Records, links: Records, flows: Ints, prices: Floats) -> Floats:
+def raise_site_prices(nodes: Records, links: Records, flows: Ints, prices: Floats, is_open: Flags) -> Floats:
     """The sites' prices, each raised toward the cost of its next best way, which makes its own server worth more."""
     sites = len(flows)
     raised = np.empty(sites, np.float64)
@@ -30,7 +31,7 @@ def raise_site_prices(nodes: Records, links: Records, flows: Ints, prices: Float
         for index in range(node.first, node.last):
             link = links[index]
             flow = flows[site, link.server - sites]
-            if flow < link.limit:
+            if flow < link.limit and is_open[link.server - sites]:
                 most = min(most, link.linear + link.square * (2 * flow + 1) + prices[link.server])
         raised[site] = max(most, prices[site])
     return raised
@@ -48,9 +49,9 @@ def server_values(
     for site in range(sites):
         values[site], unserved[site] = math.inf, nodes[site].requests
     for index in range(sites):
+        server = nodes[sites + index]
         if states[index] == CLOSED:
             continue
-        server = nodes[sites + index]
         count = server.last - server.first
         for turn in range(count):
             link, bid = links[touching[server.first + turn]], bids[turn]
@@ -83,26 +84,48 @@ def _inflow(bids: Records, count: int, price: float) -> int:
 
 
 @step
-def _clearing_price(server: Record, bids: Records, count: int) -> tuple[float, float, int]:
-    """Narrow down the price at which the inflow is what the server wants, and drop the bids that lie under it."""
-    low = high = server_slope(server, 1, 0)
+def _halfway(low: float, high: float) -> float:
+    """The middle in the order of all floats, so that 64 halvings are enough at any scale."""
+    if low < 0 < high:
+        return 0.0
+    bits = (np.float64(abs(low)).view(np.int64) >> 1) + (np.float64(abs(high)).view(np.int64) >> 1)
+    middle = float(np.int64(bits).view(np.float64))
+    return middle if low >= 0 else -middle
+
+
+@step
+def _drop_bids(bids: Records, count: int, price: float) -> int:
+    """Keep the bids that lie above `price`, and return their number."""
+    kept = 0
     for turn in range(count):
-        high = max(high, bids[turn].gain)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
+        if bids[turn].gain > price:
+            bids[kept] = bids[turn]
+            kept += 1
+    return kept
+
+
+@step
+def _clearing_price(server: Record, bids: Records, count: int) -> tuple[float, float, int]:
+    """Narrow down the price at which the inflow is what the server wants. Under `low`, the best bid alone is more."""
+    best = bids[0]
+    for turn in range(count):
+        if bids[turn].gain > best.gain:
+            best = bids[turn]
+    high = max(server_slope(server, 1, 0), best.gain)
+    low = min(server_slope(server, 1, best.limit - 1), best.gain - 2 * best.square * best.limit)
+    low -= NOISE * abs(low) + 1e-300
+    while True:
+        count = _drop_bids(bids, count, low)
+        middle = _halfway(low, high)
+        if not low < middle < high:
+            return low, high, count
         inflow = _inflow(bids, count, middle)
-        if inflow == 0 or server_slope(server, 1, inflow - 1) <= middle:
+        if inflow > 0 and server_slope(server, 1, inflow - 1) > middle:
+            low = middle
+        elif server_slope(server, 1, inflow) < middle:
             high = middle
-            if server_slope(server, 1, inflow) >= middle:
-                return middle, middle, count
-            continue
-        low, kept = middle, 0
-        for turn in range(count):
-            if bids[turn].gain > low:
-                bids[kept] = bids[turn]
-                kept += 1
-        count = kept
-    return low, high, count
+        else:
+            return middle, middle, count
 
 
 @step

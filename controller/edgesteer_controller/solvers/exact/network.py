@@ -109,6 +109,8 @@ def _index_links(nodes: Records, links: Records, count: int, touching: Ints) -> 
     start = count
     for index in range(len(nodes) // 2, len(nodes)):
         server = nodes[index]
+        if server.last == 0:  # No request can reach it, so it stays empty.
+            server.workers, server.energy = 0, 0.0
         server.first = start
         start += server.last
         server.last = server.first

@@ -92,7 +92,7 @@ def _reach(nodes: Records, heap: Records, search: Record, tail: int, head: int, 
 def _settle(nodes: Records, arcs: Records, heap: Records, search: Record, tail: int) -> None:
     node = nodes[tail]
     node.earlier, search.latest = search.latest, tail
-    search.work += 4 * node.listed
+    search.work += 4 * LISTED_ARCS
     for slot in range(tail * LISTED_ARCS, tail * LISTED_ARCS + node.listed):
         arc = arcs[slot]
         distance = node.distance + max(arc.cost + nodes[arc.head].price - node.price, 0.0)

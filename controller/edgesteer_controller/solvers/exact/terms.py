@@ -71,7 +71,8 @@ def best_load(server: Record, grid: Grid, price: float, noise: float) -> int:
     while low < high:
         if probe < low or probe >= high:
             probe = high - 1 if stride == 1 else (low + high) >> 1
-        if server_slope(server, grid.unit, probe * grid.unit) < (price + noise if probe < start else price - noise):
+        slope = server_slope(server, grid.unit, probe * grid.unit)
+        if slope <= price + noise if probe < start else slope < price - noise:
             low, probe = probe + 1, probe + stride
         else:
             high, probe = probe, probe - stride
