@@ -1,6 +1,7 @@
 """The paper's step 1, an expert's state-action pairs, and how a model does on those that it has not seen."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,11 @@ from edgesteer_controller.model import evaluate
 from edgesteer_controller.problem import Problem
 from edgesteer_controller.solvers.hh.harmony import HarmonySearch
 from edgesteer_controller.solvers.hh.imbalance import imbalance_of
-from edgesteer_controller.solvers.hh.options import HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import Roles, roles_of
 from edgesteer_controller.solvers.hh.terms import terms_of
 from edgesteer_controller.solvers.il.graph import Graph, graph_of
 from edgesteer_controller.solvers.il.network import RoleModel
-from edgesteer_controller.solvers.il.solver import imitate
+from edgesteer_controller.solvers.il.solver import ImitationOptions, imitate
 from edgesteer_controller.solvers.interface import solve
 
 _EXPERT_DEADLINE_S = 10.0
@@ -29,9 +29,12 @@ class Example(NamedTuple):
     objective: float
 
 
-class Assessment(NamedTuple):
+@dataclass(frozen=True)
+class Assessment:
     """`accuracy` is the share of sites given the expert's role. A gap of 0.01 is 1% above the expert's objective."""
 
+    source: str
+    slots: int
     accuracy: float
     mean_gap: float
     worst_gap: float
@@ -43,14 +46,15 @@ def label(problem: Problem, expert: str, seed: int) -> Example:
     return Example(problem, graph_of(terms, imbalance_of(terms)), roles_of(solution.flows), solution.objective)
 
 
-def assess(model: RoleModel, examples: Sequence[Example], seed: int) -> Assessment:
+def assess(model: RoleModel, source: str, examples: Sequence[Example], seed: int) -> Assessment:
     hits = np.concatenate([model.logits(example.graph).argmax(axis=1) == example.roles for example in examples])
     gaps = [_gap(model, example, seed) for example in examples]
-    return Assessment(float(hits.mean()), float(np.mean(gaps)), max(gaps))
+    return Assessment(source, len(examples), float(hits.mean()), float(np.mean(gaps)), max(gaps))
 
 
 def _gap(model: RoleModel, example: Example, seed: int) -> float:
-    """With the roles as predicted. Where the expert's objective is 0, anything more counts as 100% above it."""
-    flows = imitate(model, HarmonySearch(example.problem, HarmonyOptions(), seed, None), corrections=0)
+    """Where the expert's objective is 0, anything more counts as 100% above it."""
+    options = ImitationOptions()
+    flows = imitate(model, HarmonySearch(example.problem, options, seed, None), options.corrections)
     objective = evaluate(example.problem, flows).objective
     return objective / example.objective - 1 if example.objective else float(objective > 0)

@@ -22,7 +22,8 @@ def at_random_price(problem: Problem, random: Random) -> Problem:
     if not (costs.size and imbalance.level) or random.random() < 0.15:
         return free
     most = imbalance.burden.max(where=problem.capacity_hz > 0, initial=imbalance.level)
-    worth = imbalance.level * _spread(random, 0.01, 2) * (most / imbalance.level) ** (random.random() ** 2)
+    dearest = 500 if problem.energy_factor and random.random() < 0.35 else 2  # Energy can outweigh any delay.
+    worth = imbalance.level * _spread(random, 0.01, dearest) * (most / imbalance.level) ** (random.random() ** 2)
     return free.repriced(1, min(worth / costs.mean(), 1e30))
 
 
@@ -42,8 +43,8 @@ def table_slot(generator: str, random: Random, sites: int) -> Problem:
 def batch_slot(random: Random, sites: int) -> Problem:
     """The shared or the printed model, with a few to thousands of requests a site and the energy term or none."""
     capacity_hz = _spread(random, 1, _spread(random, 1.5, 20), sites)
-    mean_requests = _spread(random, 3, 60) if random.random() < 0.7 else _spread(random, 60, 5000)
-    model = "shared" if random.random() < 0.65 else "printed"
+    mean_requests = _spread(random, 1.5, 60) if random.random() < 0.7 else _spread(random, 60, 5000)
+    model = "shared" if random.random() < 0.55 else "printed"
     request_s = (mean_requests if model == "shared" else 1) / capacity_hz.mean()
     problem = Problem(
         model,
@@ -53,7 +54,7 @@ def batch_slot(random: Random, sites: int) -> Problem:
         _link_costs(random, sites),
         cycles_per_request=1,
         request_bits=1,
-        energy_factor=0 if random.random() < 0.4 else _spread(random, 0.3, 100) / capacity_hz.mean() ** 2,
+        energy_factor=0 if random.random() < 0.25 else _spread(random, 0.3, 100) / capacity_hz.mean() ** 2,
         rtt_s=_distances(random, sites) * request_s * _spread(random, 0.02, 2) * (random.random() < 0.5),
     )
     return at_random_price(_with_outages(problem, random), random)

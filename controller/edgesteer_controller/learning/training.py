@@ -17,9 +17,9 @@ _WEIGHT_DECAY = 0.05
 
 
 def fit(
-    examples: Sequence[Example], shape: Shape, epochs: int, seed: int, on_epoch: Callable[[float], None]
+    examples: Sequence[Example], shape: Shape, epochs: int, seed: int, on_epoch: Callable[[int, float], None]
 ) -> RoleModel:
-    """Train a new network. `on_epoch` hears each epoch's mean loss for a site."""
+    """Train a new network. `on_epoch` hears each epoch's number and its mean loss for a site."""
     torch.manual_seed(seed)
     torch.set_num_threads(1)  # The batches are too small to share, and one thread makes runs repeatable.
     network = RoleNetwork(shape)
@@ -27,12 +27,12 @@ def fit(
     batches = list(shuffled)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _PEAK_LEARNING_RATE, epochs * len(batches) + 1)
-    for _ in range(epochs):
+    for epoch in range(1, epochs + 1):
         losses = []
         for index in torch.randperm(len(batches)):
             losses.append(_learn(network, optimiser, batches[index]))
             schedule.step()
-        on_epoch(float(np.mean(losses)))
+        on_epoch(epoch, float(np.mean(losses)))
     return network.exported()
 
 

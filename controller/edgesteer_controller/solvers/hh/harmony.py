@@ -14,9 +14,11 @@ from edgesteer_controller.solvers.hh.improvise import Memory, improvise, penalis
 from edgesteer_controller.solvers.hh.options import HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import Roles
 from edgesteer_controller.solvers.hh.terms import energy_at_one, terms_of
+from edgesteer_controller.validation import refuse
 
 _LINKS_BETWEEN_CLOCK_READINGS = 200_000
 _SEED_HALVINGS = 3
+_MAX_MEMORY_LINKS = 50_000_000
 
 
 class Candidate(NamedTuple):
@@ -28,6 +30,8 @@ class HarmonySearch:
     """Searches one problem, for any number of role assignments, until its deadline."""
 
     def __init__(self, problem: Problem, options: HarmonyOptions, seed: int, deadline_s: float | None) -> None:
+        if options.memory_size > (most := _MAX_MEMORY_LINKS * 4 // problem.sites**2):
+            refuse("memory_size", options.memory_size, f"write {most} or less for a fleet of {problem.sites} sites")
         self._ends_at = math.inf if deadline_s is None else time.perf_counter() + deadline_s
         self.terms = terms_of(problem)
         self.imbalance = imbalance_of(self.terms)

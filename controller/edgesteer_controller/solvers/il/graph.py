@@ -15,8 +15,8 @@ from edgesteer_controller.solvers.hh.terms import Terms, energy_at_one
 
 Features = NDArray[np.float32]
 
-NODE_FEATURES = 19
-EDGE_FEATURES = 11
+NODE_FEATURES = 21
+EDGE_FEATURES = 13
 _NEIGHBOURS_OF_A_KIND = 4
 _FAR = 1e4
 
@@ -31,13 +31,18 @@ class Graph(NamedTuple):
 
 
 class _Prices(NamedTuple):
-    """In the graph's unit, and `_FAR` at most. `gain[i, j]` is that of the first request that `i` sends to `j`."""
+    """In the graph's unit, and `_FAR` at most. `gain[i, j]` is that of the first request that `i` sends to `j`.
+
+    `merger[i, j]` is the gain for each request if `i` sent all of them there, which would save its server's energy.
+    """
 
     unit: float
     relief: Floats
     burden: Floats
     link: Floats
     gain: Floats
+    energy: Floats
+    merger: Floats
 
 
 def graph_of(terms: Terms, imbalance: Imbalance) -> Graph:
@@ -53,7 +58,16 @@ def _prices(terms: Terms, imbalance: Imbalance) -> _Prices:
     relief, burden = np.minimum(imbalance.relief / unit, _FAR), np.minimum(imbalance.burden / unit, _FAR)
     link = np.where(terms.limit > 0, np.minimum((terms.linear + terms.square) / unit, _FAR), 2 * _FAR)
     np.fill_diagonal(link, 2 * _FAR)
-    return _Prices(unit, relief, burden, link, relief[:, None] - burden - link)
+    gain, energy = relief[:, None] - burden - link, np.minimum(energy_at_one(terms) / unit, _FAR**2)
+    merger = np.where(link > _FAR, gain, gain + _energy_saved(energy, terms.problem.requests))
+    return _Prices(unit, relief, burden, link, gain, energy, merger)
+
+
+def _energy_saved(energy: Floats, requests: Ints) -> Floats:
+    apart = energy * (requests > 0) / np.maximum(requests, 1)
+    moved = np.maximum(requests, 1)[:, None]
+    saved: Floats = (apart[:, None] + apart - energy / (moved + requests)) / moved
+    return saved
 
 
 def _neighbours(prices: _Prices) -> NDArray[np.bool_]:
@@ -62,7 +76,7 @@ def _neighbours(prices: _Prices) -> NDArray[np.bool_]:
     if sites <= 2 * _NEIGHBOURS_OF_A_KIND:
         return np.ones((sites, sites), np.bool_)
     chosen = np.eye(sites, dtype=np.bool_)
-    for ranking in (-prices.gain, -prices.gain.T, prices.link + prices.link.T):
+    for ranking in (-prices.merger, -prices.merger.T, prices.link + prices.link.T):
         best = np.argpartition(ranking, _NEIGHBOURS_OF_A_KIND, axis=1)[:, :_NEIGHBOURS_OF_A_KIND]
         chosen[np.arange(sites)[:, None], best] = True
     return chosen
@@ -72,7 +86,6 @@ def _node_features(terms: Terms, imbalance: Imbalance, prices: _Prices) -> Featu
     problem = terms.problem
     requests, sites = problem.requests, len(problem.requests)
     mean, surplus = max(requests.mean(), 1), requests - imbalance.even
-    energy = energy_at_one(terms) / prices.unit
     return _squashed(
         problem.capacity_hz > 0,
         requests > 0,
@@ -87,9 +100,11 @@ def _node_features(terms: Terms, imbalance: Imbalance, prices: _Prices) -> Featu
         np.argsort(np.argsort(prices.burden, kind="stable")) * (3 / sites),
         10 * prices.gain.max(axis=1).clip(-10),
         10 * prices.gain.max(axis=0).clip(-10),
-        10 * energy / (requests + 1.0) ** 2,
-        10 * energy / (requests + 1.0) / mean,
-        energy / mean,
+        10 * prices.merger.max(axis=1).clip(-10),
+        10 * prices.merger.max(axis=0).clip(-10),
+        10 * prices.energy / (requests + 1.0) ** 2,
+        10 * prices.energy / (requests + 1.0) / mean,
+        prices.energy / mean,
         np.full(sites, 10 * problem.backlog * problem.link_cost.mean() / prices.unit),
         np.full(sites, 10 / mean),
         np.full(sites, 6 / sites),
@@ -105,6 +120,7 @@ def _edge_features(terms: Terms, prices: _Prices, receivers: Ints, senders: Ints
             is_open,
             10 * prices.link[link] * is_open,
             10 * prices.gain[link].clip(-10),
+            10 * prices.merger[link].clip(-10),
             10 * terms.square[link] / prices.unit * requests.mean(),
             3 * terms.limit[link] / np.maximum(requests[link[0]], 1),
         ]
