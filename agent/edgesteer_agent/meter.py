@@ -46,7 +46,7 @@ class Meter:
 
     def totals(self) -> dict[str, Totals]:
         return {
-            key: Totals(*(max(count, 0) for count in counts), self._timed[key], self._latency_s.get(key, 0.0))
+            key: Totals(counts.requests, counts.bytes, counts.errors, self._timed[key], self._latency_s.get(key, 0.0))
             for key, counts in self.reading.counts.items()
             if counts.requests
         }

@@ -17,12 +17,14 @@ class Routing:
     3. If the chosen place refuses the connection, any other of `upstream` and `peers` takes it.
 
     Past `limit` in flight here, a request that would stay gets a 503. `accepting` is what peers' checks are told.
-    Hosts are IP addresses. `steered` is false while there is no plan to act on.
+    A proxy that has no guard uses `unguarded_stay` for `stay`. Hosts are IP addresses.
+    `steered` is false while there is no plan to act on.
     """
 
     upstream: Address | None
     limit: int
     stay: int = SCALE
+    unguarded_stay: int = SCALE
     guard: int | None = None
     peers: Mapping[str, Address] = field(default_factory=dict)
     weights: Mapping[str, int] = field(default_factory=dict)

@@ -44,6 +44,7 @@ class Service:
         self._follower = Follower(boot)
         self._earlier = dict(memory.forwards)
         self._earlier_reported_from: int | None = None
+        self._refused: list[str] = []
         self._refusal: str | None = None
         self.plan = memory.plan and self._screened(memory.plan)
 
@@ -67,17 +68,16 @@ class Service:
         return "plan" if self._follower.is_fresh(now) else "fallback"
 
     def routing(self, resolve: Resolve, leaving: bool, now: float) -> Routing:
-        capacity = self._capacity()
-        plan = fallback(self.plan, capacity.workers) if self.plan and self.state(now) == "fallback" else self.plan
         seen = Situation(
             self._settings.upstream,
             self._health(),
-            capacity,
+            self._capacity(),
             self._settings.max_wait,
             self.meter.arrival_rps,
             self.meter.reading.up,
             leaving,
         )
+        plan = fallback(self.plan, seen) if self.plan and self.state(now) == "fallback" else self.plan
         return route(plan, seen, resolve)
 
     def confirm(self, error: str | None, now: float) -> None:
@@ -157,7 +157,8 @@ class Service:
         self._refusal = f"[peers] does not allow {', '.join(wanted)}"[:500] if wanted else None
         peers = {name: peer for name, peer in plan.peers.items() if name not in self._refused}
         refused_share = min(sum(plan.peers[name].share for name in self._refused), 1)
-        return replace(plan, peers=peers, stay=plan.stay + (1 - plan.stay) * refused_share)
+        stay, unguarded_stay = (share + (1 - share) * refused_share for share in (plan.stay, plan.unguarded_stay))
+        return replace(plan, peers=peers, stay=stay, unguarded_stay=unguarded_stay)
 
     def _allows(self, peer: str, address: Address) -> bool:
         if peer == self._site:

@@ -21,6 +21,7 @@ from edgesteer_common.values import Address
 Resolve = Callable[[Address], Address | None]
 
 _FALLBACK_GUARD_PER_WORKER = 1.5
+_FALLBACK_UTILISATION = 0.8
 _TRICKLE_RPS = 2.0
 _MAX_TRICKLE = 0.05
 _LIMIT_PER_WORKER_UNLEARNED = 100
@@ -41,15 +42,17 @@ class Situation:
     leaving: bool
 
 
-def fallback(plan: Plan, workers: int) -> Plan:
+def fallback(plan: Plan, seen: Situation) -> Plan:
     """What to do once `plan` has expired: assume nothing about demand. An operator's drain or pause still holds."""
     if plan.mode != "steer":
         return plan
+    workers, capacity_rps = seen.capacity
     guard = math.ceil(workers * _FALLBACK_GUARD_PER_WORKER)
     if plan.guard is not None:
         guard = min(max(plan.guard, workers), 4 * guard)
     peers = {name: replace(peer, share=(peer.share + peer.reserve) / 2) for name, peer in plan.peers.items()}
-    return replace(plan, stay=1.0, guard=guard, peers=peers)
+    fits = _FALLBACK_UTILISATION * capacity_rps / max(seen.arrival_rps, 1e-9) if capacity_rps else plan.unguarded_stay
+    return replace(plan, stay=1.0, unguarded_stay=round(min(fits, 1), 2), guard=guard, peers=peers)
 
 
 def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
@@ -60,13 +63,14 @@ def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
         return Routing(upstream, limit, accepting=accepting)
     peers = {name: address for name, peer in plan.peers.items() if (address := resolve(Address(peer.address)))}
     usable = {name: plan.peers[name] for name in peers if seen.up.get(name, True)}
-    stay, guard = (plan.stay, plan.guard) if usable else (1.0, None)
-    if usable and seen.health != "up":
-        stay = min(stay, _trickle(seen.arrival_rps) if seen.health == "failing" else 0)
+    guard = plan.guard if usable else None
+    most = {"up": 1.0, "failing": _trickle(seen.arrival_rps)}.get(seen.health, 0.0)
+    stay, unguarded_stay = (min(share, most) if usable else 1.0 for share in (plan.stay, plan.unguarded_stay))
     return Routing(
         upstream,
         limit,
         stay=round(stay * SCALE),
+        unguarded_stay=round(unguarded_stay * SCALE),
         guard=None if guard is None else min(guard, limit),
         peers=peers,
         weights=_weights(usable),

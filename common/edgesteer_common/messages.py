@@ -5,6 +5,7 @@ old and new releases mix. Every number is bounded and every id is checked, so wh
 message holds a time of day: clocks need not agree.
 """
 
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
 import msgspec
@@ -40,6 +41,11 @@ class BadMessage(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(f"{reason}: {detail[:200]!r}")
         self.reason = reason
+
+
+@lru_cache(maxsize=32768)
+def _checked_address(text: str) -> str:
+    return str(Address.parse(text))
 
 
 class Message(Struct, kw_only=True):
@@ -112,7 +118,7 @@ class ServiceReport(Struct, kw_only=True, omit_defaults=True):
     def __post_init__(self) -> None:
         Name.parse(self.name)
         if self.address is not None:
-            self.address = str(Address.parse(self.address))
+            self.address = _checked_address(self.address)
 
 
 class Report(Message, kw_only=True):
@@ -143,12 +149,13 @@ class Peer(Struct):
     reserve: Share
 
     def __post_init__(self) -> None:
-        self.address = str(Address.parse(self.address))
+        self.address = _checked_address(self.address)
 
 
 class Plan(Message, kw_only=True):
     """Keep `stay` of the requests, unless `guard` are in flight here; send the others to `peers`.
 
+    A proxy that has no guard keeps `unguarded_stay` instead.
     `boot` and `report_seq` name the report that the plan answers, from which the agent tells its age.
     """
 
@@ -164,6 +171,7 @@ class Plan(Message, kw_only=True):
     ttl_s: Span
     mode: Mode = "steer"
     stay: Share = 1.0
+    unguarded_stay: Share = 1.0
     guard: Annotated[int, Meta(ge=0, le=10**7)] | None = None
     peers: Annotated[dict[Id, Peer], Meta(max_length=MAX_PEERS)] = {}
 

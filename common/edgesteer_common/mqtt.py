@@ -57,7 +57,7 @@ class Session:
             self._last_sent = self._client.publish(message.topic(), payload, retain=isinstance(message, Announcement))
 
     def close(self) -> None:
-        """Send what is queued and say goodbye. The network thread ends by itself, so a slow name look-up holds no one."""
+        """Send what is queued and say goodbye. Offline, it does not wait for a connection attempt to end."""
         was_connected, self.connected = self.connected, False
         self._client.on_disconnect = self._client.on_connect_fail = None
         if was_connected and self._last_sent:
@@ -97,7 +97,7 @@ class Session:
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         if message.payload:  # an empty one only clears a retained message
-            self.inbox.put(message.topic, message.payload, message.retain)
+            self.inbox.put(message.topic, bytes(message.payload), message.retain)
 
     def _complain(self, cause: str) -> None:
         """One message for each outage."""

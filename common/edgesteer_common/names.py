@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Self
 
 MAX_NAME_LENGTH = 64
@@ -27,6 +28,7 @@ class Name(str):
         return name_id(self)
 
 
+@lru_cache(maxsize=4096)
 def name_id(name: str) -> str:
     """A token of `a-z0-9_-` that is the same for equal names and differs for others: `Plant 2` is `plant_202`."""
     folded = unicodedata.normalize("NFC", name.strip().casefold())

@@ -109,7 +109,7 @@ class _Reader:
             items = self._plain(value, list, key)
             return [self.read(item, arguments[0], f"{key}[{index}]") for index, item in enumerate(items)]
         if origin is dict:
-            return self._table(self._plain(value, dict, key), *arguments, key=key)
+            return self._table(self._plain(value, dict, key), arguments[0], arguments[1], key)
         if kind is Path:
             return self._path(value, key)
         if hasattr(kind, "parse"):

@@ -38,4 +38,4 @@ class Seating(Struct):
 
     def totals(self, counts: Mapping[str, Counts]) -> dict[str, Counts]:
         seated = {peer: self.offsets[peer].plus(counts.get(seat, Counts())) for seat, peer in self.peer_at.items()}
-        return self.offsets | seated
+        return {peer: Counts(*(max(count, 0) for count in total)) for peer, total in (self.offsets | seated).items()}

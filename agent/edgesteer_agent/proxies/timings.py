@@ -19,7 +19,8 @@ _MAX_KEPT = 20_000
 class TimingTap:
     """Collects (service, server, when it ended, seconds taken)."""
 
-    def __init__(self, port: int = 0) -> None:
+    def __init__(self, port: int = 0, line: re.Pattern[bytes] = _LINE) -> None:
+        self._line = line
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             self._socket.bind(("127.0.0.1", port))
@@ -35,10 +36,10 @@ class TimingTap:
     def drain(self) -> None:
         for _ in range(_MAX_KEPT):
             try:
-                line, stamps, _flags, _sender = self._socket.recvmsg(256, 64)
+                line, stamps, _flags, _sender = self._socket.recvmsg(512, 64)
             except BlockingIOError:
                 return
-            if stamps and (match := _LINE.match(line)):
+            if stamps and (match := self._line.match(line)):
                 seconds, microseconds = _TIMEVAL.unpack_from(stamps[0][2])
                 ended_at = seconds + microseconds / 1e6
                 self._kept.append((match[1].decode(), match[2].decode(), ended_at, int(match[3]) / 1000))

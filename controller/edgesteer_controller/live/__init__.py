@@ -1,0 +1,1 @@
+"""The live controller: a pure core (`core`) inside a thin daemon (`daemon`)."""

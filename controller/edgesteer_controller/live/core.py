@@ -1,0 +1,98 @@
+"""The controller's decisions: messages and the time go in; plans, leases and checkpoints come out. No I/O."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from edgesteer_common.logs import Throttle
+from edgesteer_common.messages import MAX_SERVICES, Announcement, Lease, Message, Report
+from edgesteer_common.names import name_id
+from edgesteer_controller.live.checkpoint import Checkpoint, unpack
+from edgesteer_controller.live.roster import Roster
+from edgesteer_controller.live.service import Outcome, ServiceLoop
+from edgesteer_controller.live.settings import ControllerSettings
+
+log = logging.getLogger(__name__)
+
+_FORGET_S = 3600.0
+_SOLVING_SHARE = 0.4  # of a slot, for all services together
+_MAX_LOOPS = 4 * MAX_SERVICES  # so that one site's list of services cannot use up the fleet's
+
+
+class Core:
+    def __init__(
+        self, settings: ControllerSettings, me: str, stored: Mapping[str, tuple[Checkpoint, float]], now: float
+    ) -> None:
+        """`stored` has each service's checkpoint, and its age in seconds."""
+        self.settings = settings
+        self.dropped: Counter[str] = Counter()
+        self.roster = Roster(settings.slot, self.dropped)
+        self._me = me
+        self._listening_since = self._ticked_at = now
+        self._throttle = Throttle(log)
+        self.services = {
+            service: ServiceLoop(settings, service, me, state, now, age_s)
+            for service, (state, age_s) in stored.items()
+            if settings.steers(service)
+        }
+        for name in settings.services:
+            self._loop(name)
+
+    def receive(self, message: Message, now: float) -> None:
+        if isinstance(message, Announcement):
+            self.roster.note(message)
+        elif isinstance(message, Report) and self.roster.admits(message, now):
+            self._distribute(message, now)
+        elif isinstance(message, Lease) and message.controller != self._me and self.settings.steers(message.service):
+            self._hear(message, now)
+
+    def connect(self, now: float) -> None:
+        """Call when the broker is reached: only from then on does the absence of a lease mean anything."""
+        self._listening_since = now
+        for loop in self.services.values():
+            loop.leadership.lose_touch(now)
+
+    def tick(self, connected: bool, now: float) -> Iterator[tuple[str, Outcome]]:
+        """Run one slot, service by service. A fault in one does not stop the others."""
+        if now - self._ticked_at > 2.5 * self.settings.slot:
+            self.connect(now)
+        self._ticked_at = now
+        forget_before = now - max(_FORGET_S, 10 * self.settings.slot)
+        self.roster.forget(forget_before)
+        deadline_s = _SOLVING_SHARE * self.settings.slot / max(len(self.services), 1)
+        for service, loop in list(self.services.items()):
+            loop.forget(forget_before)
+            try:
+                outcome = loop.tick(connected, deadline_s, now)
+            except Exception as error:
+                self._throttle.warn(f"fault {service}", f"{loop.state.name}: no plan this slot: {error!r}")
+                log.debug("the fault's traceback", exc_info=True)
+            else:
+                yield service, outcome
+
+    def _distribute(self, report: Report, now: float) -> None:
+        site, parts = name_id(report.site), {name_id(part.name): part for part in report.services}
+        for part in parts.values():
+            if loop := self._loop(part.name):
+                loop.receive(site, report, part, now)
+        for service in self.services.keys() - parts.keys():
+            self.services[service].members.pop(site, None)
+
+    def _hear(self, lease: Lease, now: float) -> None:
+        try:
+            if loop := self.services.get(lease.service) or self._loop(unpack(lease.checkpoint).name):
+                loop.hear(lease, now)
+        except ValueError as error:
+            self.dropped["malformed"] += 1
+            self._throttle.warn("lease", f"cannot read the state in another controller's lease: {error}")
+
+    def _loop(self, name: str) -> ServiceLoop | None:
+        service = name_id(name)
+        if service not in self.services and self.settings.steers(service):
+            if len(self.services) >= _MAX_LOOPS:
+                self.dropped["too_many_services"] += 1
+                self._throttle.warn("services", f"ignoring service '{name}': the limit is {_MAX_LOOPS}. Use `only`")
+                return None
+            state = Checkpoint(name=str(name), slot_s=float(self.settings.slot))
+            self.services[service] = ServiceLoop(self.settings, service, self._me, state, self._listening_since)
+        return self.services.get(service)

@@ -1,0 +1,126 @@
+"""The controller's main loop: a thin shell that connects `Core` to the broker, the disk and the clock."""
+
+import logging
+import secrets
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from edgesteer_common.messages import announcement_topic, lease_topic, report_topic
+from edgesteer_common.mqtt import Session
+from edgesteer_controller.live.checkpoint import pack
+from edgesteer_controller.live.core import Core
+from edgesteer_controller.live.planning.planner import compile_all
+from edgesteer_controller.live.recorder import Recorder
+from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.live.store import Store
+from edgesteer_controller.live.view import ServiceView
+
+log = logging.getLogger(__name__)
+
+_WAKE_S = 0.2
+
+
+class Controller:
+    """Other threads may read the public attributes, and change things inside `operating`."""
+
+    def __init__(self, settings: ControllerSettings) -> None:
+        self.settings = settings
+        self.id = secrets.token_hex(4)
+        self.store = Store(settings.state_dir)
+        self.session = Session(settings, [announcement_topic(), report_topic(), lease_topic()])
+        self.compiled = False
+        self.views: list[ServiceView] = []
+        self.slots = 0
+        self.missed_slots = 0
+        self.slot_busy_s = 0.0
+        self.ticked_at = time.monotonic()
+        self.after_slot: list[Callable[[list[ServiceView]], None]] = []
+        self._core = Core(settings, self.id, self.store.load(), time.monotonic())
+        self._recorder = Recorder(settings.state_dir) if settings.record else None
+        self._lock = threading.Lock()
+        self._connections = 0
+
+    @property
+    def is_ready(self) -> bool:
+        return self.compiled and self.session.connected
+
+    @property
+    def dropped_messages(self) -> Counter[str]:
+        return Counter(dict(self.session.inbox.dropped)) + Counter(dict(self._core.dropped))
+
+    @contextmanager
+    def operating(self) -> Iterator[Core]:
+        """Lend the core to another thread between slots, and save what it changed."""
+        with self._lock:
+            yield self._core
+            for service, loop in self._core.services.items():
+                self.store.save(service, pack(loop.state))
+
+    def run(self, stop: threading.Event) -> None:
+        self.session.start()
+        try:
+            self._compile(stop)
+            self._loop(stop)
+        finally:
+            self.session.close()
+            with self._lock:
+                self.store.database.close()
+
+    def _compile(self, stop: threading.Event) -> None:
+        """Listens meanwhile, so that the first slot has reports and knows of any leader."""
+        failures: list[Exception] = []
+
+        def work() -> None:
+            try:
+                compile_all(self.settings)
+            except Exception as error:
+                failures.append(error)
+            self.session.inbox.wake()
+
+        log.info("loading the %s solver; the first start compiles it, which takes a while", self.settings.solver)
+        worker = threading.Thread(target=work, name="compiler", daemon=True)
+        worker.start()
+        while worker.is_alive() and not stop.is_set():
+            self._listen(_WAKE_S)
+        if failures:
+            raise failures[0]
+        self.compiled = not worker.is_alive()
+
+    def _loop(self, stop: threading.Event) -> None:
+        slot_s, due_at = self.settings.slot, time.monotonic()
+        while not stop.is_set():
+            self._listen(min(due_at - time.monotonic(), _WAKE_S))
+            if (late_s := time.monotonic() - due_at) >= 0:
+                missed = int(late_s / slot_s)
+                self.missed_slots += missed
+                due_at += (missed + 1) * slot_s
+                self._run_slot()
+
+    def _listen(self, timeout_s: float) -> None:
+        messages = self.session.inbox.take(timeout_s)
+        now = time.monotonic()
+        with self._lock:
+            if self._connections != self.session.connections:
+                self._connections = self.session.connections
+                self._core.connect(now)
+            for message in messages:
+                self._core.receive(message, now)
+
+    def _run_slot(self) -> None:
+        started = time.monotonic()
+        with self._lock:
+            for service, outcome in self._core.tick(self.session.connected, started):
+                self.store.save(service, outcome.checkpoint)
+                for message in outcome.messages:
+                    self.session.publish(message)
+                if self._recorder and outcome.problem:
+                    self._recorder.add(service, outcome.problem)
+            self.views = [loop.view for _, loop in sorted(self._core.services.items()) if loop.view]
+        for listener in self.after_slot:
+            listener(self.views)
+        self.slots += 1
+        self.ticked_at = time.monotonic()
+        self.slot_busy_s = self.ticked_at - started

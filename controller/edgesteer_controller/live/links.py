@@ -1,0 +1,39 @@
+"""The terms on which one site may send one service's requests to another."""
+
+import math
+from typing import NamedTuple
+
+from edgesteer_common.values import Address
+from edgesteer_controller.live.settings import ControllerSettings, LinkSettings
+
+
+class Terms(NamedTuple):
+    cost: float
+    cost_per_byte: float
+    allow: bool = True
+    bandwidth_bps: float = math.inf
+    address: Address | None = None
+
+    def charge(self, requests: float, size_bytes: float) -> float:
+        return requests * self.cost + size_bytes * self.cost_per_byte
+
+
+class Links:
+    """A rule for the service wins over a rule for all, and a later over an earlier. A bar wins over everything."""
+
+    def __init__(self, settings: ControllerSettings, service_id: str) -> None:
+        service = settings.service(service_id)
+        self._usual = Terms(service.forward_cost, service.cost_per_byte)
+        self._special: dict[tuple[str, str], Terms] = {}
+        rules = [rule for rule in settings.links if rule.service is None or rule.service.id == service_id]
+        for rule in sorted(rules, key=lambda rule: rule.service is not None):
+            self._special[rule.origin.id, rule.to.id] = _amended(self.between(rule.origin.id, rule.to.id), rule)
+
+    def between(self, origin: str, to: str) -> Terms:
+        return self._special.get((origin, to), self._usual)
+
+
+def _amended(terms: Terms, rule: LinkSettings) -> Terms:
+    given = {key: value for key in Terms._fields if (value := getattr(rule, key)) is not None}
+    allow = terms.allow and rule.allow is not False and rule.bandwidth_bps != 0
+    return terms._replace(**given | {"allow": allow})

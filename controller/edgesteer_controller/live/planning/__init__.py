@@ -1,0 +1,1 @@
+"""From one slot's picture of the fleet to shares and guards."""

@@ -1,0 +1,32 @@
+"""Turns the budget's price into the delay that a forward must save."""
+
+import numpy as np
+
+from edgesteer_controller.live.planning.fleet import Fleet, ratio
+from edgesteer_controller.problem import Floats
+
+# Even for free, a forward must save this part of a service time: it uses a link, and estimates are not exact.
+_FRICTION = 0.1
+# At 95% utilisation, one more request adds this many completion times to a queue's total delay.
+_NEARLY_FULL = 400.0
+
+
+class Pricing:
+    """A price is in seconds of delay for each unit of cost.
+
+    No site is charged a price at which it would rather be overloaded than use its cheapest link. `ceiling` is the
+    price past which that holds for all.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        priced = (fleet.room_rps > 0) & (fleet.cost > 0)
+        cheapest = np.where(priced, fleet.cost, np.inf).min(axis=1)
+        capacity_rps = np.where(fleet.capacity_rps > 0, fleet.capacity_rps, max(fleet.capacity_rps.max(), 1e-9))
+        self._ceilings = np.minimum(ratio(_NEARLY_FULL / capacity_rps, cheapest), 1e18)
+        self.ceiling = float(self._ceilings.max())
+
+    def penalty_s(self, price: float) -> Floats:
+        prices = np.minimum(price, self._ceilings)[:, None]
+        penalty_s: Floats = np.minimum(prices * self._fleet.cost, 1e18) + _FRICTION * self._fleet.service_s[:, None]
+        return penalty_s

@@ -1,0 +1,48 @@
+"""From a decision to each site's plan, with a last check of what must never be sent."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from edgesteer_common.messages import Mode, Peer
+from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.member import Member
+from edgesteer_controller.live.planning.fleet import Decision, by_row
+from edgesteer_controller.live.planning.planner import NO_GUARD
+from edgesteer_controller.live.survey import Survey
+
+
+class Orders(NamedTuple):
+    """The fields of a plan that say what to do."""
+
+    mode: Mode
+    peers: dict[str, Peer]
+    stay: float
+    unguarded_stay: float
+    guard: int | None = None
+
+
+def orders(
+    members: Mapping[str, Member], survey: Survey, decision: Decision, links: Links, mode: Mode
+) -> dict[str, Orders]:
+    """For each site whose agent is there to read them."""
+    fleet = survey.fleet
+    reserves = by_row(fleet.capacity_rps[fleet.peers] * (fleet.room_rps > 0)).round(4).tolist()
+    shares = decision.shares.round(6).tolist()
+    result: dict[str, Orders] = {}
+    for row, site in enumerate(survey.sites):
+        if survey.statuses[site] in ("silent", "lost", "left"):
+            continue
+        peers = {}
+        for peer, share, reserve in zip(members[site].peers, shares[row], reserves[row], strict=False):
+            terms = links.between(site, peer)
+            if not terms.allow or not 0 <= share <= 1:
+                raise RuntimeError(f"the plan for {site} gives {peer} a share of {share} on terms {terms}")
+            peers[peer] = Peer(str(terms.address or members[peer].part.address), share, reserve)
+        guard = None if decision.guards[row] == NO_GUARD else int(decision.guards[row])
+        if survey.statuses[site] == "drained" and mode != "shadow":
+            result[site] = Orders("drain", peers, 0.0, 0.0)
+        elif mode == "pause":
+            result[site] = Orders(mode, peers, 1.0, 1.0)
+        else:
+            result[site] = Orders(mode, peers, float(decision.stay[row]), float(decision.unguarded_stay[row]), guard)
+    return result

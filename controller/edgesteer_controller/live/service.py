@@ -1,0 +1,189 @@
+"""The control loop of one service: each slot, charge, forecast, price, solve and plan. No I/O."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from typing import Literal
+
+from edgesteer_common.messages import Lease, Plan, Report, ServiceReport
+from edgesteer_controller.live import ledger, showing
+from edgesteer_controller.live.checkpoint import Checkpoint, pack, unpack
+from edgesteer_controller.live.leadership import Leadership
+from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.member import Member
+from edgesteer_controller.live.planning.fleet import Decision
+from edgesteer_controller.live.planning.planner import Planner
+from edgesteer_controller.live.plans import orders
+from edgesteer_controller.live.reasons import Narrator
+from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.live.spending import Spending
+from edgesteer_controller.live.survey import Survey, Surveyor
+from edgesteer_controller.live.view import ServiceView, SiteView
+from edgesteer_controller.problem import Problem
+
+log = logging.getLogger(__name__)
+
+_TTL_SLOTS = 6
+_MIN_TTL_S = 3.0
+_SIZE_MEMORY_FORWARDS = 50
+
+
+@dataclass
+class Outcome:
+    """Save `checkpoint` first: a plan tells its agent that all it has reported is safely charged."""
+
+    checkpoint: bytes
+    messages: list[Lease | Plan] = field(default_factory=list)
+    problem: Problem | None = None
+
+
+class ServiceLoop:
+    def __init__(
+        self, settings: ControllerSettings, service_id: str, me: str, state: Checkpoint, since: float, age_s: float = 0
+    ) -> None:
+        """`since` is when this controller began to listen, and `age_s` how old `state` was then."""
+        self.id = service_id
+        self.state = state
+        self.members: dict[str, Member] = {}
+        self.leadership = Leadership(me, settings.slot, since)
+        self.spending = Spending(settings, service_id, state)
+        self.view: ServiceView | None = None
+        self._settings = settings
+        self._me = me
+        self._links = Links(settings, service_id)
+        self._surveyor = Surveyor(self.members, self._links)
+        self._planner = Planner(settings, service_id)
+        self._narrator = Narrator()
+        self._narrated_at = since
+        self._charged_until = since - age_s
+        self._spend_per_s = self._solve_s = 0.0
+
+    @property
+    def mode(self) -> Literal["steer", "pause", "shadow"]:
+        return "shadow" if self._settings.shadow else "pause" if self.state.paused else "steer"
+
+    def receive(self, site: str, report: Report, part: ServiceReport, now: float) -> None:
+        if member := self.members.get(site):
+            member.update(report, part, now)
+        else:
+            self.members[site] = Member(report, part, self._settings.slot, now)
+
+    def hear(self, lease: Lease, now: float) -> None:
+        """Raises `ValueError` if its checkpoint cannot be read."""
+        if lease.controller == self._me:
+            return
+        state, leader = unpack(lease.checkpoint), self.leadership.leader
+        if self.leadership.hear(lease, self.state.term, self.state.seq, now):
+            self.state, self._charged_until = state, now
+            self.spending = Spending(self._settings, self.id, state)
+            if lease.controller != leader:
+                log.info("%s: another controller (%s) leads; this one stands by", state.name, lease.controller)
+
+    def change_budget(self, per_s: float | None, period_s: float) -> None:
+        self.state.budget_change = self.spending.change(per_s, period_s)
+        self.spending = Spending(self._settings, self.id, self.state)
+
+    def reset_budget(self) -> None:
+        self.state.budget_change = None
+        self.spending = Spending(self._settings, self.id, self.state)
+
+    def forget(self, before: float) -> None:
+        for site in [site for site, member in self.members.items() if member.heard_at < before]:
+            del self.members[site]
+            self.state.service_s.pop(site, None)
+
+    def tick(self, connected: bool, deadline_s: float, now: float) -> Outcome:
+        if not connected:
+            self.leadership.lose_touch(now)
+        elif self.leadership.takes_over(now):
+            self.state.term += 1
+            log.info("%s: this controller leads, in term %d", self.state.name, self.state.term)
+        planning = connected and self.leadership.leading
+        if self.leadership.leading:
+            self._charge(now)
+            self.state.seq += planning
+        survey = self._surveyor.survey(self.state, now) if self.members else None
+        decision = self._decide(survey, deadline_s) if survey and planning else None
+        self._show(survey, decision, now)
+        outcome = Outcome(pack(self.state), problem=decision.problem if decision else None)
+        if planning:
+            outcome.messages = [
+                self._lease(outcome.checkpoint),
+                *(self._plans(survey, decision) if survey and decision else ()),
+            ]
+        return outcome
+
+    def _charge(self, now: float) -> None:
+        total = ledger.Charge()
+        for site, member in self.members.items():
+            if member.uncharged:
+                member.uncharged = False
+                total = total.plus(ledger.charge(self.state, self._links, site, member.report.run, member.part))
+        elapsed_s, self._charged_until = now - self._charged_until, now
+        self.spending.charge(total.cost, elapsed_s)
+        self._spend_per_s = total.cost / max(elapsed_s, self._settings.slot / 2)
+        self.state.total_forwards = min(self.state.total_forwards + total.requests, 2**62)
+        if total.requests:
+            known = _SIZE_MEMORY_FORWARDS if self.state.bytes_per_forward else 0
+            size_bytes = (self.state.bytes_per_forward * known + total.size_bytes) / (known + total.requests)
+            self.state.bytes_per_forward = min(size_bytes, 1e12)
+
+    def _decide(self, survey: Survey, deadline_s: float) -> Decision:
+        started = time.perf_counter()
+        decision = self._planner.decide(survey.fleet, self.spending.pricer, deadline_s)
+        self._solve_s = time.perf_counter() - started
+        if self._settings.shadow:
+            self.spending.pricer.charge(decision.spend_per_s * self._settings.slot)
+        self.state.pacer = self.spending.pacer.state
+        return decision
+
+    def _lease(self, checkpoint: bytes) -> Lease:
+        return Lease(
+            service=self.id, controller=self._me, term=self.state.term, seq=self.state.seq, checkpoint=checkpoint
+        )
+
+    def _plans(self, survey: Survey, decision: Decision) -> list[Plan]:
+        slot_s = float(self._settings.slot)
+        return [
+            Plan(
+                site=site,
+                service=self.id,
+                controller=self._me,
+                term=self.state.term,
+                seq=self.state.seq,
+                boot=self.members[site].report.boot,
+                report_seq=self.members[site].report.seq,
+                slot_s=slot_s,
+                ttl_s=max(_TTL_SLOTS * slot_s, _MIN_TTL_S),
+                **order._asdict(),
+            )
+            for site, order in orders(self.members, survey, decision, self._links, self.mode).items()
+        ]
+
+    def _show(self, survey: Survey | None, decision: Decision | None, now: float) -> None:
+        state, sites = self.state, list[SiteView]()
+        if survey:
+            planned = None if self.mode == "pause" else decision
+            sites = showing.site_views(self.members, survey, planned, state.term, state.seq, now)
+        budget = self.spending.view(decision.price_s if decision else 0.0)
+        if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.swamped) > 0):
+            self._narrated_at = now
+            log.log(logging.WARNING if budget.over else logging.INFO, "%s: %s", state.name, self._narrator.reason)
+        standing_by = self.leadership.leader and not self.leadership.leading
+        self.view = ServiceView(
+            id=self.id,
+            name=state.name,
+            mode=self.mode,
+            leading=self.leadership.leading,
+            term=state.term,
+            seq=state.seq,
+            reason="another controller leads, and this one stands by" if standing_by else self._narrator.reason,
+            reason_age_s=now - self._narrated_at,
+            latency_s=showing.mean_latency_s(sites),
+            spend_per_s=self._spend_per_s,
+            bytes_per_forward=state.bytes_per_forward,
+            solve_s=self._solve_s,
+            prediction=showing.prediction(survey.fleet, decision) if survey and decision else None,
+            budget=budget,
+            sites=sites,
+        )

@@ -1,0 +1,85 @@
+"""The controller's settings file."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from edgesteer_common.broker import DaemonSettings
+from edgesteer_common.messages import MAX_SERVICES
+from edgesteer_common.names import Name
+from edgesteer_common.values import Address, Duration, Rate
+
+Cost = Annotated[float, Meta(ge=0, le=1e12)]
+_MIN_DEFAULT_PERIOD_S = 60.0
+_MAX_PERIOD_S = 366 * 86400.0
+
+
+class ServiceSettings(Struct, kw_only=True):
+    budget: Rate | None = None
+    budget_period: Duration | None = None
+    forward_cost: Cost = 1.0
+    cost_per_byte: Cost = 0.0
+    over_budget: Literal["serve", "reject"] = "serve"
+    v: Literal["auto"] | Annotated[float, Meta(gt=0, le=1e30)] = "auto"
+    guard: bool | None = None
+
+
+class LinkSettings(Struct, kw_only=True):
+    """Overrides for requests that go from one site to another, for one service or for all."""
+
+    origin: Name = field(name="from")
+    to: Name
+    service: Name | None = None
+    allow: bool | None = None
+    cost: Cost | None = None
+    cost_per_byte: Cost | None = None
+    bandwidth_bps: Annotated[float, Meta(ge=0, le=1e18)] | None = None
+    address: Address | None = None
+
+    def __post_init__(self) -> None:
+        if self.origin.id == self.to.id:
+            raise ValueError(f"to = '{self.to}': that is the same site as `from`. Name two different sites")
+
+
+class ControllerSettings(DaemonSettings, kw_only=True):
+    http: Address = Address("127.0.0.1:8080")
+    token_file: Path | None = None
+    slot: Duration = Duration(1)
+    solver: Literal["exact", "hh", "il"] = "exact"
+    solver_options: dict[str, Any] = {}
+    model: Path | None = None
+    guard: bool = True
+    shadow: bool = False
+    record: bool = False
+    only: list[Name] | None = None
+    services: dict[Name, ServiceSettings] = {}
+    links: list[LinkSettings] = []
+
+    def __post_init__(self) -> None:
+        if not 0.05 <= self.slot <= 3600:
+            raise ValueError(f"slot = {self.slot:g} s: use 50ms to 1h")
+        if len(self.services) > MAX_SERVICES:
+            raise ValueError(f"services: there are {len(self.services)}. Give at most {MAX_SERVICES}")
+        if self.model and self.solver != "il":
+            raise ValueError(f"model = '{self.model}': only solver = \"il\" takes a model. Set that, or remove this")
+        for name, service in self.services.items():
+            if service.budget_period is not None and (fix := self.period_fix(service.budget_period)):
+                raise ValueError(f"services.{name}.budget_period = {service.budget_period:g} s: {fix}")
+
+    def service(self, service_id: str) -> ServiceSettings:
+        return next((each for name, each in self.services.items() if name.id == service_id), ServiceSettings())
+
+    def steers(self, service_id: str) -> bool:
+        return self.only is None or any(name.id == service_id for name in self.only)
+
+    def period_fix(self, period_s: float) -> str | None:
+        """What is wrong with a budget period, if anything."""
+        return None if self.slot <= period_s <= _MAX_PERIOD_S else f"use one slot ({self.slot:g} s) to a year"
+
+    def default_period_s(self, budget: Rate | None) -> float:
+        """The span in which the budget is written, but long enough to even out noise."""
+        return min(max(budget.span_s if budget else 0, _MIN_DEFAULT_PERIOD_S, 10 * self.slot), _MAX_PERIOD_S)
+
+    def options(self) -> dict[str, Any]:
+        return self.solver_options | ({"model": str(self.model)} if self.model else {})

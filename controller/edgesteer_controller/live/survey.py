@@ -1,0 +1,116 @@
+"""From what the sites have reported to this slot's `Fleet`."""
+
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import median
+
+import numpy as np
+
+from edgesteer_controller.live.checkpoint import Checkpoint
+from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.member import Member
+from edgesteer_controller.live.neighbours import choose_peers
+from edgesteer_controller.live.planning.fleet import Fleet
+from edgesteer_controller.live.view import SiteStatus
+
+# Guesses, for the first slots only.
+_SERVICE_S = 0.02
+_RTT_S = 0.02
+_REQUEST_BYTES = 1000.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`sites` names the rows of `fleet`. A member's `peers` names the columns of its row."""
+
+    sites: list[str]
+    statuses: dict[str, SiteStatus]
+    fleet: Fleet
+
+
+class Surveyor:
+    def __init__(self, members: Mapping[str, Member], links: Links) -> None:
+        self._members = members
+        self._links = links
+        self._rng = random.Random(0)
+
+    def survey(self, state: Checkpoint, now: float) -> Survey:
+        sites = sorted(self._members)
+        statuses = self.statuses(state, now)
+        members = [self._members[site] for site in sites]
+        present = np.array([statuses[site] not in ("lost", "left") for site in sites])
+        demand_rps = np.array([member.forecast.rps for member in members]) * present
+        workers = np.array([member.part.workers for member in members], np.int64)
+        serving = np.array([self._serves(site, statuses[site]) for site in sites])
+        capacity_rps = workers / self._service_times(sites, state) * serving
+        for member, serves in zip(members, serving, strict=True):
+            member.step_ramp(bool(serves))
+        spare_rps = np.maximum(capacity_rps - demand_rps, 0)
+        offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
+        self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
+        links = self._link_arrays(sites, serving.tolist(), state.bytes_per_forward or _REQUEST_BYTES)
+        return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, *links))
+
+    def statuses(self, state: Checkpoint, now: float) -> dict[str, SiteStatus]:
+        """A site whose agent is silent is still there while some peer's proxy can reach its proxy."""
+        silent = {site for site, member in self._members.items() if member.is_silent(now)}
+        speaking = [member for site, member in self._members.items() if site not in silent]
+        reached = {peer for member in speaking for peer, link in member.part.links.items() if link.up} if silent else ()
+
+        def status(site: str, member: Member) -> SiteStatus:
+            if member.report.leaving:
+                return "left"
+            if site in silent:
+                return "silent" if site in reached and site not in state.drained else "lost"
+            return "drained" if site in state.drained else member.part.health
+
+        return {site: status(site, member) for site, member in self._members.items()}
+
+    def _serves(self, site: str, status: SiteStatus) -> bool:
+        part = self._members[site].part
+        return status in ("up", "silent") and part.health == "up" and part.workers > 0 and part.capacity_rps != 0
+
+    def _service_times(self, sites: list[str], state: Checkpoint) -> np.ndarray:
+        """As reported, else as remembered, else like the other sites'."""
+        for site in sites:
+            part = self._members[site].part
+            if part.capacity_rps and part.workers:
+                state.service_s[site] = min(max(part.workers / part.capacity_rps, 1e-6), 1e6)
+        usual_s = median(state.service_s.values()) if state.service_s else _SERVICE_S
+        return np.array([state.service_s.get(site, usual_s) for site in sites])
+
+    def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
+        """A peer that is down stays on the list, so that proxies go on checking it; one that has left does not."""
+        hosts = {site: spare[site] for site in sites if self._members[site].part.address}
+        hosts = {site: rps for site, rps in hosts.items() if statuses[site] not in ("left", "drained")}
+        for site in sites:
+            member = self._members[site]
+            worth = {peer: rps for peer, rps in member.traffic.sent_rps.items() if peer != site}
+            is_short = -spare[site] > 0.5 * sum(max(hosts.get(peer, 0), 0) for peer in member.peers)
+
+            def allowed(peer: str, site: str = site) -> bool:
+                return peer != site and self._links.between(site, peer).allow
+
+            known = member.peers or list(member.part.links)  # after a takeover, keep the peers that it has
+            member.peers = choose_peers(known, hosts, allowed, worth, is_short, self._rng)
+
+    def _link_arrays(self, sites: list[str], serving: list[bool], request_bytes: float) -> tuple[np.ndarray, ...]:
+        row_of = {site: row for row, site in enumerate(sites)}
+        width = max(1, *(len(member.peers) for member in self._members.values()))
+        table = np.zeros((len(sites), width, 4))
+        for row, site in enumerate(sites):
+            if entries := [
+                (row_of[peer], *self._link(site, peer, serving[row_of[peer]], request_bytes))
+                for peer in self._members[site].peers
+            ]:
+                table[row, : len(entries)] = entries
+        return table[..., 0].astype(np.int64), *(table[..., column].copy() for column in (1, 2, 3))
+
+    def _link(self, site: str, peer: str, peer_serves: bool, request_bytes: float) -> tuple[float, float, float]:
+        """Its room in requests a second, its delay and its cost."""
+        terms, seen = self._links.between(site, peer), self._members[site].part.links.get(peer)
+        room_rps = terms.bandwidth_bps / (8 * request_bytes)
+        rtt_s = seen.rtt_s if seen and seen.rtt_s is not None else _RTT_S
+        is_open = peer_serves and (seen is None or seen.up)
+        return room_rps if is_open else 0.0, rtt_s + 1 / room_rps, terms.charge(1, request_bytes)

@@ -1,0 +1,1 @@
+"""The controller's HTTP server: the dashboard, the metrics and the API."""
