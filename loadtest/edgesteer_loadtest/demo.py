@@ -21,7 +21,7 @@ from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import is_free
 from edgesteer_loadtest.rig.processes import Children, children, interruptible
-from edgesteer_loadtest.rig.steering import Budget, Fleet, compile_ahead
+from edgesteer_loadtest.rig.steering import Budget, Fleet, compiling_ahead
 from edgesteer_loadtest.terminal import print_table, say, step
 
 _BUDGET = Budget(per_s=50, period_s=10)
@@ -44,14 +44,12 @@ class Demo:
             job = layout.plant.job(layout.gateways(), _SEED, _WARM_UP_S + duration_s)
             for site in job.sites:
                 del site.levels[1:]
-            compiler = compile_ahead(group, self.solver)
+            with compiling_ahead(group, self.solver):
+                generator = Generator(group, job)
+                fleet.wait_for_gateways()
+                unsteered = _measure("Unsteered: each factory serves its own requests", generator, job)
             generator = Generator(group, job)
-            fleet.wait_for_gateways()
-            unsteered = _measure("Unsteered: each factory serves its own requests", generator, job)
-            generator = Generator(group, job)
-            with step(f"Starting the controller with the {self.solver} solver; its first start compiles it"):
-                group.wait_until(compiler.has_ended, "the solver to compile", timeout_s=900)
-                self._steer(fleet)
+            self._steer(fleet)
             steered = _measure("Steered: the same requests again", generator, job)
             say("Cleaning up")
         _print_comparison(layout.plant, unsteered, steered)
@@ -59,8 +57,7 @@ class Demo:
     def serve(self) -> None:
         """Run until interrupted."""
         with suppress(KeyboardInterrupt), self._factories() as (group, layout, fleet):
-            with step(f"Starting the controller with the {self.solver} solver; its first start compiles it"):
-                self._steer(fleet)
+            self._steer(fleet)
             Generator(group, layout.plant.job(layout.gateways(), _SEED, None))
             say(f"The busiest factory changes every {layout.plant.load.step:g} s. Ctrl-C stops everything.")
             click.echo(f"Dashboard: {fleet.controller_url}")
@@ -80,9 +77,10 @@ class Demo:
             yield group, layout, Fleet(group, layout, self.proxy, self.broker, self.http_port)
 
     def _steer(self, fleet: Fleet) -> None:
-        fleet.start_controller(Steered(self.solver), _BUDGET)
-        fleet.wait_for_gateways()
-        fleet.wait_for_plans()
+        with step(f"Starting the controller with the {self.solver} solver; its first start compiles it"):
+            fleet.start_controller(Steered(self.solver), _BUDGET)
+            fleet.wait_for_gateways()
+            fleet.wait_for_plans()
 
 
 def _measure(description: str, generator: Generator, job: Job) -> Run:

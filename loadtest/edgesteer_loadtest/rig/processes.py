@@ -74,6 +74,11 @@ class Child:
     log: Path
     may_end: bool
     after_failure: Callable[[], None] | None
+    dismissed: bool = False
+
+    def dismiss(self) -> None:
+        self.dismissed = True
+        self.process.kill()
 
     def said(self) -> str:
         return self.log.read_text(errors="replace")
@@ -126,7 +131,7 @@ class Children:
 
     def check(self) -> None:
         for child in self._children:
-            if (status := child.process.poll()) is not None and (status or not child.may_end):
+            if child.has_ended() and not child.dismissed and (child.process.returncode or not child.may_end):
                 raise child.failure()
 
     def wait_until(self, condition: Callable[[], object], what: str, timeout_s: float = 120) -> None:

@@ -5,7 +5,8 @@ import json
 import os
 import signal
 import sys
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,9 +19,10 @@ from edgesteer_loadtest.policies import Steered
 from edgesteer_loadtest.rig.brokers import start_broker
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import free_port, is_listening
-from edgesteer_loadtest.rig.processes import Child, Children
+from edgesteer_loadtest.rig.processes import Children
 
 SERVICE = "inspect"
+_LOWEST_PRIORITY = 19
 _EDGESTEER = (sys.executable, "-m", "edgesteer_common")
 
 
@@ -94,12 +96,16 @@ class Fleet:
         return None
 
 
-def compile_ahead(group: Children, solver: str) -> Child:
-    """Fill the solver's compile cache in the background, with only the CPU that nothing else wants."""
-    code = (
-        "import os, sys; os.nice(19); from edgesteer_controller.solvers.interface import warm_up; warm_up(sys.argv[1])"
-    )
-    return group.start("solver compiler", [sys.executable, "-c", code, solver], may_end=True)
+@contextmanager
+def compiling_ahead(group: Children, solver: str) -> Iterator[None]:
+    """Meanwhile, on CPU that nothing else wants, a controller that has no broker fills the compile cache."""
+    nowhere = f"mqtt://{_loopback(free_port())}"
+    settings = {"broker": nowhere, "state_dir": "compiler", "http": _loopback(free_port()), "solver": solver}
+    config = group.write("compiler.toml", tomli_w.dumps(settings))
+    compiler = group.start("solver compiler", [*_EDGESTEER, "controller", "--config", str(config)])
+    os.setpriority(os.PRIO_PROCESS, compiler.process.pid, _LOWEST_PRIORITY)
+    yield
+    compiler.dismiss()
 
 
 def _loopback(port: int) -> str:
