@@ -106,11 +106,14 @@ def _run(
 
 @functools.cache
 def _ready(solver: str, model: str, energy: bool) -> Search:
-    """The solver's `search`, after it has solved a small problem of this kind: cold, warm and with no time."""
+    """The solver's `search`, after it has solved a small problem of this kind: cold, warm and with no time.
+
+    With `energy`, the best plan leaves a server empty.
+    """
     name = validation.choice("solver", solver, SOLVERS)
     search: Search = importlib.import_module(f"{__package__}.{name}").search
     links = np.ones((3, 3))
-    problem = Problem(model, [9, 1, 2], [4, 20, 0], 100 * links, links, 1, 1, energy_factor=1e-3 * energy, backlog=0.01)
+    problem = Problem(model, [9, 0, 2], [40, 200, 0], 100 * links, links, 1, 1, energy_factor=energy * 1.0, backlog=1)
     solution = None
     for deadline_s in (None, 0.0, 60.0):
         solution = _run(search, problem, 0, deadline_s, solution, _NO_OPTIONS)

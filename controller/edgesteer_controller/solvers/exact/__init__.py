@@ -11,7 +11,7 @@ from edgesteer_controller import validation
 from edgesteer_controller.model import score
 from edgesteer_controller.problem import Ints, Problem, Solution
 from edgesteer_controller.solvers.exact.branch import Tree
-from edgesteer_controller.solvers.exact.flow import NO_PRICES, Flow, solve_flow
+from edgesteer_controller.solvers.exact.flow import GAP, NO_PRICES, Flow, solve_flow
 from edgesteer_controller.solvers.exact.repair import repair
 from edgesteer_controller.solvers.interface import Found
 
@@ -25,11 +25,10 @@ def search(
     stop_at = math.inf if deadline_s is None else time.perf_counter() + deadline_s
     known = warm_start.hint if warm_start else None
     root = solve_flow(problem.packed, known.prices if isinstance(known, Flow) else NO_PRICES, stop_at)
-    has_energy = problem.energy_factor > 0 and problem.backlog > 0
     if root.objective == math.inf:
-        return Found(_best_repair(problem, root, warm_start), 0.0 if has_energy else max(root.bound, 0.0), None, root)
-    if not has_energy:
-        return Found(root.flows, max(root.bound, 0.0), None, root)
+        return Found(_best_repair(problem, root, warm_start), root.bound, None, root)
+    if root.bound >= root.objective * (1 - GAP) or problem.energy_factor * problem.backlog == 0:
+        return Found(root.flows, root.bound, None, root)
     tree = Tree(problem, root, stop_at)
     bound = tree.explore()
     return Found(tree.flows, bound, None, root)

@@ -11,13 +11,16 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgesteer_controller.model import first_stranded, score
 from edgesteer_controller.problem import Floats, Ints, Packed, Problem
-from edgesteer_controller.solvers.exact.dual import CLOSED, FREE, OPEN, Flags, raise_site_prices, server_values
-from edgesteer_controller.solvers.exact.flow import GAP, ROUNDING, Flow, solve_flow
+from edgesteer_controller.solvers.exact.dual import CLOSED, FREE, OPEN, server_values
+from edgesteer_controller.solvers.exact.flow import GAP, Flow, solve_flow
 from edgesteer_controller.solvers.exact.network import build_network
+from edgesteer_controller.solvers.exact.proof import ROUNDING
 
+Flags = NDArray[np.bool_]
 _FIRST_STEPS, _LATER_STEPS = 300, 30
 _PATIENCE = 5  # Steps with no better bound before they are shortened.
 _STEPS_BETWEEN_GUESSES = 15
@@ -49,9 +52,9 @@ class Tree:
         self._settled_bound = math.inf
         self.flows, self._objective = root.flows, score(problem.packed, root.flows)[2]
         reachable = self._network[0]["workers"][problem.sites : -1] > 0
-        prices = raise_site_prices(*self._network[:2], root.flows, root.prices, reachable)
+        prices = root.prices[: problem.sites]
         self._fresh_prices: Floats | None = np.zeros(problem.sites)  # Worth a try, besides a branch's own.
-        self._queue = [_Branch(0.0, next(self._numbers), np.where(reachable, FREE, CLOSED), prices)]
+        self._queue = [_Branch(root.bound, next(self._numbers), np.where(reachable, FREE, CLOSED), prices)]
 
     def explore(self) -> float:
         """Search until the best plan is proved or time runs out, and return a lower bound."""
@@ -150,6 +153,6 @@ class Tree:
         flow = solve_flow(self._with_only(is_open), self._node_prices, self._stop_at)
         if flow.objective < math.inf and (objective := score(self._problem.packed, flow.flows)[2]) < self._objective:
             self.flows, self._objective, self._node_prices = flow.flows, objective, flow.prices
-            self._fresh_prices = raise_site_prices(*self._network[:2], flow.flows, flow.prices, is_open)
-        self._guesses[key] = flow.bound
-        return flow.bound
+            self._fresh_prices = flow.prices[: self._problem.sites]
+        self._guesses[key] = flow.open_bound
+        return flow.open_bound

@@ -1,46 +1,20 @@
-"""A lower bound for the choice of which servers stay empty.
-
-Pay each site's price for every request served, in place of the rule that all must be. The servers are then
-independent: each is worth opening if the least of its cost less its pay, its *value*, is negative. For any prices,
-`prices @ requests` plus the values of the servers that open is a lower bound, as in facility location.
-"""
+"""The bound of `proof` at any site prices, with the best price for each server: the bound of facility location."""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edgesteer_controller.compiled import kernel, step
 from edgesteer_controller.problem import Floats, Ints
 from edgesteer_controller.solvers.exact.network import Record, Records
 from edgesteer_controller.solvers.exact.terms import NOISE, Grid, best_flow, best_load, open_term, server_slope
 
-Flags = NDArray[np.bool_]
 CLOSED, FREE, OPEN = range(3)
 _BID = np.dtype([("site", "i8"), ("gain", "f8"), ("square", "f8"), ("limit", "i8")], align=True)
 
 
 @kernel
-def raise_site_prices(nodes: Records, links: Records, flows: Ints, prices: Floats, is_open: Flags) -> Floats:
-    """The sites' prices, each raised toward the cost of its next best way, which makes its own server worth more."""
-    sites = len(flows)
-    raised = np.empty(sites, np.float64)
-    for site in range(sites):
-        node = nodes[site]
-        most = prices[site] + 3 * nodes[sites + site].energy / max(node.requests, 1)
-        for index in range(node.first, node.last):
-            link = links[index]
-            flow = flows[site, link.server - sites]
-            if flow < link.limit and is_open[link.server - sites]:
-                most = min(most, link.linear + link.square * (2 * flow + 1) + prices[link.server])
-        raised[site] = max(most, prices[site])
-    return raised
-
-
-@kernel
-def server_values(
-    nodes: Records, links: Records, touching: Ints, prices: Floats, states: Ints
-) -> tuple[Floats, Floats]:
+def server_values(nodes: Records, links: Records, inbound: Ints, prices: Floats, states: Ints) -> tuple[Floats, Floats]:
     """Each server's value, and how many of each site's requests the servers that open leave unserved."""
     sites = len(prices)
     grid = Grid(1, nodes[2 * sites].requests)
@@ -54,7 +28,7 @@ def server_values(
             continue
         count = server.last - server.first
         for turn in range(count):
-            link, bid = links[touching[server.first + turn]], bids[turn]
+            link, bid = links[inbound[server.first + turn]], bids[turn]
             bid.site, bid.gain, bid.square, bid.limit = (
                 link.site,
                 prices[link.site] - link.linear,

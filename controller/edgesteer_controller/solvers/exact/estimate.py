@@ -134,7 +134,8 @@ def estimate_prices(
     sites = len(nodes) // 2
     level = _ground(nodes, junctions)
     for site in range(sites):
-        junctions[site].price = known_prices[site] if len(known_prices) else level
+        here = junctions[site]
+        here.price = known_prices[site + sites * (here.grounding > 0)] if len(known_prices) else level
     least, used = math.inf, 0
     for _ in range(_MAX_STEPS):
         if len(links) > _LINKS_BETWEEN_CLOCKS and is_past(stop_at):
@@ -147,7 +148,7 @@ def estimate_prices(
             overdrawn += max(-here.kept, 0.0)
             if here.diagonal == 0:  # No server, and no link conducts yet: let its price rise.
                 here.diagonal = (here.residual + 1) / (2 * abs(here.price) + abs(level))
-        enough = sites / 2 + count / 200
+        enough = 2 + count / 2000
         if residual + overdrawn < least:
             least, used = residual + overdrawn, count
             for site in range(sites):

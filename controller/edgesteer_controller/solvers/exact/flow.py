@@ -11,22 +11,25 @@ from edgesteer_controller.solvers.exact.arcs import ARC, LISTED_ARCS, fit_flows
 from edgesteer_controller.solvers.exact.estimate import JUNCTION, WIRE, estimate_prices
 from edgesteer_controller.solvers.exact.network import Records, build_network
 from edgesteer_controller.solvers.exact.paths import SEARCH, balance
-from edgesteer_controller.solvers.exact.terms import Grid, best_flow, best_load, open_term
+from edgesteer_controller.solvers.exact.proof import lower_bounds, write_out
+from edgesteer_controller.solvers.exact.terms import Grid
 
 GAP = 1e-9
 """A plan counts as optimal if the lower bound is within this share of its objective."""
 NO_PRICES = np.empty(0)
-ROUNDING = 1e-14
-"""The share of a sum's terms that a lower bound gives up, so that rounding cannot lift it above the optimum."""
 _REFINEMENT = 4
 
 
 class Flow(NamedTuple):
-    """If time ran out, `flows` is unbalanced and `objective` is infinite. `bound` is true even so."""
+    """If time ran out, `flows` is unbalanced and `objective` is infinite.
+
+    Even then, `open_bound` holds for the plans that use every server, and `bound` for all plans.
+    """
 
     flows: Ints
     prices: Floats
     objective: float
+    open_bound: float
     bound: float
 
 
@@ -39,7 +42,7 @@ def solve_flow(problem: Packed, known_prices: Floats, stop_at: float) -> Flow:
         flow = Flow._make(_flow_with_estimate(problem, known_prices, stop_at, True))
     else:
         flow = Flow._make(_flow_without_estimate(problem, known_prices, stop_at, None))
-    if flow.bound < flow.objective * (1 - GAP) < math.inf and len(known_prices):
+    if flow.open_bound < flow.objective * (1 - GAP) < math.inf and len(known_prices):
         return solve_flow(problem, NO_PRICES, stop_at)
     return flow
 
@@ -47,9 +50,9 @@ def solve_flow(problem: Packed, known_prices: Floats, stop_at: float) -> Flow:
 @kernel
 def _cheapest_flow(
     problem: Packed, known_prices: Floats, stop_at: float, estimate: bool | None
-) -> tuple[Ints, Floats, float, float]:
+) -> tuple[Ints, Floats, float, float, float]:
     """The fields of a `Flow`. With `estimate=None`, Newton's method is not even compiled."""
-    nodes, links, touching = build_network(problem)
+    nodes, links, inbound = build_network(problem)
     sites = len(problem.requests)
     grid = Grid(1, nodes[2 * sites].requests)
     if len(known_prices) == 0 or not _resume(nodes, links, grid, known_prices):
@@ -60,10 +63,11 @@ def _cheapest_flow(
                 used = estimate_prices(nodes, links, known_prices, np.zeros(2 * sites, JUNCTION), wires, stop_at)
         grid = _first_grid(nodes, links, grid, used)
     arcs, heap = np.empty(len(nodes) * LISTED_ARCS, ARC), np.empty(len(nodes) + 1, ARC)
-    balanced = _refine(nodes, links, touching, arcs, heap, np.empty(1, SEARCH), grid, stop_at)
+    balanced = _refine(nodes, links, inbound, arcs, heap, np.empty(1, SEARCH), grid, stop_at)
     flows, prices = np.zeros((sites, sites), np.int64), np.empty(len(nodes), np.float64)
-    objective, bound = _conclude(nodes, links, flows, prices)
-    return flows, prices, objective if balanced else math.inf, bound
+    objective = write_out(nodes, links, flows, prices)
+    open_bound, bound = lower_bounds(nodes, links, prices)
+    return flows, prices, objective if balanced else math.inf, open_bound, bound
 
 
 _flow_with_estimate, _flow_without_estimate = unchecked(_cheapest_flow), unchecked(_cheapest_flow)
@@ -98,7 +102,7 @@ def _first_grid(nodes: Records, links: Records, grid: Grid, links_used: int) -> 
 def _refine(
     nodes: Records,
     links: Records,
-    touching: Ints,
+    inbound: Ints,
     arcs: Records,
     heap: Records,
     searches: Records,
@@ -108,39 +112,9 @@ def _refine(
     """Balance the flows on this grid and each finer one. False if time ran out."""
     search = searches[0]
     search.number = search.work = 0
-    while balance(nodes, links, touching, arcs, heap, search, grid, stop_at):
+    while balance(nodes, links, inbound, arcs, heap, search, grid, stop_at):
         if grid.unit == 1:
             return True
         grid = Grid(grid.unit // _REFINEMENT, grid.total)
         fit_flows(nodes, links, grid)
     return False
-
-
-@step
-def _conclude(nodes: Records, links: Records, flows: Ints, prices: Floats) -> tuple[float, float]:
-    """Write out the flows and prices. Returns the objective, and the dual value, a lower bound at any prices."""
-    sites = len(flows)
-    sink = nodes[2 * sites]
-    grid = Grid(1, sink.requests)
-    objective = bound = size = 0.0
-    for index in range(sites):
-        site, server = nodes[index], nodes[sites + index]
-        site_price, price = site.price - sink.price, server.price - sink.price
-        prices[index], prices[sites + index] = site_price, price
-        load = best_load(server, grid, price, 0.0) if server.workers else 0
-        least = open_term(server, load)
-        objective += open_term(server, server.amount)
-        bound += site_price * site.requests + least - price * load
-        size += abs(site_price) * site.requests + least + abs(price) * load
-    prices[2 * sites] = 0.0
-    for index in range(len(links)):
-        link = links[index]
-        margin = prices[link.site] - prices[link.server] - link.linear
-        if link.flow > 0:
-            flows[link.site, link.server - sites] = link.flow
-            objective += (link.linear + link.square * link.flow) * link.flow
-        if margin > 0:
-            flow = best_flow(link.square, margin, 0.0, 1, link.limit, link.flow)
-            bound += (link.square * flow - margin) * flow
-            size += margin * flow
-    return objective, bound - ROUNDING * size

@@ -1,7 +1,7 @@
 """A problem as a network: nodes `0..n-1` are the sites, `n..2n-1` their servers, and `2n` is the sink.
 
 Only links that can carry a request are kept, site by site, with a site's link to its own server last.
-`touching[node.first:node.last]` holds the numbers of a node's links.
+A site's links are `links[first:last]`; the numbers of a server's are `inbound[first:last]`.
 """
 
 from typing import Any, TypeAlias
@@ -39,6 +39,7 @@ NODE = np.dtype(
         ("workers", "i8"),  # 0 where there is no server.
         ("next_slope", "f8"),
         ("last_slope", "f8"),
+        ("value", "f8"),  # See `proof`.
     ],
     align=True,
 )
@@ -46,7 +47,7 @@ NODE = np.dtype(
 
 @kernel
 def build_network(problem: Packed) -> tuple[Records, Records, Ints]:
-    """The nodes, the links and `touching`, with no flow and no prices. The sink's `requests` are all requests."""
+    """The nodes, the links and `inbound`, with no flow and no prices. The sink's `requests` are all requests."""
     sites = len(problem.requests)
     nodes = np.zeros(2 * sites + 1, NODE)
     links = np.empty(sites * sites, LINK)  # Memory that is never written costs nothing.
@@ -70,9 +71,9 @@ def build_network(problem: Packed) -> tuple[Records, Records, Ints]:
                 nodes[sites + server].last += 1
                 count += 1
         node.last = count
-    touching = np.empty(2 * count, np.int64)
-    _index_links(nodes, links, count, touching)
-    return nodes, links[:count], touching
+    inbound = np.empty(count, np.int64)
+    _index_links(nodes, links, count, inbound)
+    return nodes, links[:count], inbound
 
 
 @step
@@ -104,9 +105,9 @@ def _describe_link(problem: Packed, weight: float, site: int, server: int, limit
 
 
 @step
-def _index_links(nodes: Records, links: Records, count: int, touching: Ints) -> None:
-    """Fill `touching`. Each server comes with the number of its links in `last`."""
-    start = count
+def _index_links(nodes: Records, links: Records, count: int, inbound: Ints) -> None:
+    """Fill `inbound`. Each server comes with the number of its links in `last`."""
+    start = 0
     for index in range(len(nodes) // 2, len(nodes)):
         server = nodes[index]
         if server.last == 0:  # No request can reach it, so it stays empty.
@@ -116,5 +117,5 @@ def _index_links(nodes: Records, links: Records, count: int, touching: Ints) -> 
         server.last = server.first
     for index in range(count):
         server = nodes[links[index].server]
-        touching[index] = touching[server.last] = index
+        inbound[server.last] = index
         server.last += 1

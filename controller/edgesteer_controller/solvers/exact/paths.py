@@ -106,7 +106,7 @@ def _settle(nodes: Records, arcs: Records, heap: Records, search: Record, tail: 
 
 @step
 def _relist(
-    nodes: Records, links: Records, touching: Ints, arcs: Records, heap: Records, search: Record, unit: int, tail: int
+    nodes: Records, links: Records, inbound: Ints, arcs: Records, heap: Records, search: Record, unit: int, tail: int
 ) -> None:
     """Follow every arc of a settled node, and list the cheapest anew."""
     sites = len(nodes) // 2
@@ -120,7 +120,7 @@ def _relist(
         elif turn == node.last:
             head, link, cost = 2 * sites, TO_SINK, node.next_slope
         else:
-            link = touching[turn]
+            link = turn if tail < sites else inbound[turn]
             record = links[link]
             head = record.server if tail < sites else record.site
             cost = forward_cost(record, node, unit) if tail < sites else backward_cost(record, unit)
@@ -164,7 +164,7 @@ def _send(nodes: Records, links: Records, arcs: Records, search: Record, grid: G
 def balance(
     nodes: Records,
     links: Records,
-    touching: Ints,
+    inbound: Ints,
     arcs: Records,
     heap: Records,
     search: Record,
@@ -187,7 +187,7 @@ def balance(
             if nodes[tail].earlier == _UNSETTLED:
                 _settle(nodes, arcs, heap, search, tail)
             else:
-                _relist(nodes, links, touching, arcs, heap, search, grid.unit, tail)
+                _relist(nodes, links, inbound, arcs, heap, search, grid.unit, tail)
         if search.reach == math.inf:
             return False  # No way leads on, which a problem with a feasible plan rules out.
         _send(nodes, links, arcs, search, grid)
