@@ -1,4 +1,4 @@
-"""Learn what slots spend at each price, and how measured spend relates to the caller's estimates."""
+"""Learn what slots spend at each price."""
 
 import math
 
@@ -6,9 +6,7 @@ from msgspec.structs import replace
 
 from edgesteer_controller.budget.curve import Curve, knots
 from edgesteer_controller.budget.probe import Probe
-from edgesteer_controller.budget.state import Average, Calibration, Demand
-
-_MOST_FACTOR = 20.0
+from edgesteer_controller.budget.state import Average, Demand
 
 
 def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
@@ -49,20 +47,3 @@ def halfway_level(demand: Demand) -> float:
     if spends[0] <= spends[-1]:
         return demand.centre
     return Curve([-spend for spend in spends], levels).at(-(spends[0] + spends[-1]) / 2)
-
-
-def calibrated(old: Calibration, cost: float, slots: float, memory_slots: float, budget_per_slot: float) -> Calibration:
-    """Set `cost` against the latest estimates. A long span, as after an outage, counts as no more than two slots."""
-    if not old.estimates:
-        return old
-    share = 2 / slots if slots > 2 else 1.0
-    kept = math.exp(-slots * share / memory_slots)
-    estimate = slots * sum(old.estimates) / len(old.estimates)
-    measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share
-    if measured > _MOST_FACTOR * estimated:  # The estimates foresee none of this, so no factor explains it.
-        return Calibration(
-            old.factor, (measured - old.factor * estimated) / memory_slots, measured, estimated, old.estimates
-        )
-    inertia = budget_per_slot / 2 or 1e-300
-    factor = (measured + inertia) / (estimated + inertia / old.factor)
-    return Calibration(min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR), 0.0, measured, estimated, old.estimates)

@@ -8,13 +8,13 @@ from msgspec.structs import replace
 
 from edgesteer_common.errors import UserError
 from edgesteer_controller.budget.books import charged, history, rebudgeted
-from edgesteer_controller.budget.demand import calibrated, curve_of, faded, halfway_level, learned
+from edgesteer_controller.budget.calibration import calibrated
+from edgesteer_controller.budget.demand import curve_of, faded, halfway_level, learned
 from edgesteer_controller.budget.probe import Choice, Probe
 from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
-from edgesteer_controller.budget.state import HIGHEST, LOWEST, STATE_VERSION, Average, PacerState
+from edgesteer_controller.budget.state import HIGHEST, LOWEST, MAX_AMOUNT, STATE_VERSION, Average, PacerState
 
 MAX_PRICE = 2.0**HIGHEST
-_MAX_AMOUNT = 1e100
 _TURNS = 12
 
 
@@ -78,7 +78,7 @@ class Pacer:
             state,
             books=charged(state.books, cost, slots, rule.period_slots),
             demand=faded(state.demand, slots, rule.recent_slots, rule.usual_slots),
-            calibration=calibrated(state.calibration, cost, slots, rule.calibration_slots, rule.budget_per_slot),
+            calibration=calibrated(state.calibration, cost, slots, rule),
         )
 
     @property
@@ -128,13 +128,12 @@ class Pacer:
         demand = learned(demand, probe, centre)
         if not choice.settled and demand.usual.weight <= 1:  # Nothing is known yet, and this slot was mostly a guess.
             demand = replace(demand, recent=Average(demand.recent.spends), usual=Average(demand.usual.spends))
-        late_slots = self._rule.late_slots
-        estimates = (*probe.estimates([choice.level]), *state.calibration.estimates, *[0.0] * late_slots)
-        calibration = replace(state.calibration, estimates=estimates[: late_slots + 1])
+        estimates = (*probe.estimates([choice.level]), *state.calibration.estimates)
+        calibration = replace(state.calibration, estimates=estimates[: self._rule.late_slots + 1])
         turn = (state.turn + 1) % _TURNS
         self.state = PacerState(STATE_VERSION, state.books, demand, calibration, choice.level, choice.stride, turn)
 
 
 def _amount(number: float) -> float:
     """A number that cannot spoil the state: NaN and negative ones count as 0."""
-    return min(float(number), _MAX_AMOUNT) if number > 0 else 0.0
+    return min(float(number), MAX_AMOUNT) if number > 0 else 0.0

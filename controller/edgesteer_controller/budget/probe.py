@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from edgesteer_controller.budget.curve import FINEST, Curve, knots
-from edgesteer_controller.budget.state import LOWEST
+from edgesteer_controller.budget.state import LOWEST, MAX_AMOUNT
 
 Excess = Callable[[float, float], float]
 """From a level and the present slot's spend at it: by how much a slot would overspend. It falls as the level rises."""
@@ -44,29 +44,15 @@ class Probe:
 
     def search(self, excess: Excess, stride: float) -> Choice:
         """The lowest level with no excess: stride out from a guess until the sign changes, then halve the gap."""
-
-        def over(level: float) -> float:
-            return excess(level, self.spend(level))
-
         near = self._guess(excess)
         if near in (LOWEST, self.top):
-            if (over(near) > 0) == (near == self.top):
+            if (excess(near, self.spend(near)) > 0) == (near == self.top):
                 return Choice(near, stride)
             stride = max(stride, 1.0)
             near = min(max(self._guess(excess), self._centre - stride), self._centre + stride, self.top)
-        start, rising = near, over(near) > 0
-        while near != (self.top if rising else LOWEST):
-            if self._left < AMPLE_PROBES:
-                stride = max(stride, min(1.2 * abs(self._guess(excess) - near), 4.0))
-            if self._left <= 0:  # Going on unseen is safe upwards only.
-                level = min(near + stride / 2, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)
-                return Choice(level, stride, settled=False)
-            far = min(near + stride, self.top) if rising else max(near - stride, LOWEST)
-            if (over(far) > 0) != rising:
-                level, gap = self._narrow(over, min(near, far), max(near, far))
-                return Choice(level, min(max(FINEST, gap / 4, abs(level - start) / 4), _WIDEST_STRIDE), gap <= 1)
-            near, stride = far, min(stride * (4 if self.spend(far) == self.spend(near) else 2), _WIDEST_STRIDE)
-        return Choice(near, 1.0)
+            if self._left <= 0:
+                return Choice(near, stride, settled=False)
+        return self._stride_out(excess, near, stride)
 
     def survey(self, centre: float, turn: int) -> None:
         """Use the probes that are left on the knots that later slots may need, nearest first or else in turns."""
@@ -91,6 +77,27 @@ class Probe:
             drop = known[low] - known[high]
             spends.append(known[high] + (drop * self._share_left(low, level, high) if drop and level < high else 0.0))
         return spends
+
+    def _stride_out(self, excess: Excess, near: float, stride: float) -> Choice:
+        def over(level: float) -> float:
+            return excess(level, self.spend(level))
+
+        start, rising = near, over(near) > 0
+        while near != (self.top if rising else LOWEST):
+            if self._left < AMPLE_PROBES:
+                guess = self._guess(excess)
+                if abs(guess - near) < FINEST / 2 and math.isclose(*self.estimates([guess, near]), rel_tol=0.1):
+                    return Choice(guess, FINEST)  # Near enough: a scarce probe is of more use in the survey.
+                stride = max(stride, min(1.2 * abs(guess - near), 4.0))
+            if self._left <= 0:  # Going on unseen is safe upwards only.
+                level = min(near + stride / 2, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)
+                return Choice(level, stride, settled=False)
+            far = min(near + stride, self.top) if rising else max(near - stride, LOWEST)
+            if (over(far) > 0) != rising:
+                level, gap = self._narrow(over, min(near, far), max(near, far))
+                return Choice(level, min(max(FINEST, gap / 4, abs(level - start) / 4), _WIDEST_STRIDE), gap <= 1)
+            near, stride = far, min(stride * (4 if self.spend(far) == self.spend(near) else 2), _WIDEST_STRIDE)
+        return Choice(near, 1.0)
 
     def _guess(self, excess: Excess) -> float:
         """Where the estimates put the lowest level with no excess."""
@@ -121,7 +128,8 @@ class Probe:
     def _guess_at_no_price(self) -> float:
         lowest = self._levels[0]
         spend, before = self._spends[lowest], self._last.at(lowest)
-        return spend + max(self._last.at(LOWEST) - before, 0.0) * (spend / before if spend < before else 1.0)
+        scale = min(max(spend / before, 0.25), 4.0) if before else 1.0
+        return min(spend + max(self._last.at(LOWEST) - before, 0.0) * scale, MAX_AMOUNT)
 
     def _share_left(self, low: float, level: float, high: float) -> float:
         """The share of the drop from `low` to `high` still to come at `level`: as last slot, else a smooth step."""

@@ -63,7 +63,7 @@ class RollingPeriod:
 
     @property
     def usual_slots(self) -> float:
-        return max(self.period_slots, 10.0)
+        return max(2 * self.period_slots, 10.0)
 
     @property
     def calibration_slots(self) -> float:
@@ -88,7 +88,9 @@ class RollingPeriod:
         even = min(room(slots) / slots for slots in spans)
         as_before = min(room(slots) / (leaving(slots) or 1.0) for slots in spans) * leaving(soon) / soon
         this_period = self.budget_per_slot * (period + max(soon - slots_left, 0.0)) - state.books.spent
-        most_now = min(room(soon), max(self.aim, 1.0) * this_period) / soon
+        unmeasured = sum(_measured(state, estimate) for estimate in state.calibration.estimates[:1])
+        on_the_way = max(unmeasured - max(even, as_before), 0.0) * self.late_slots
+        most_now = (min(room(soon), max(self.aim, 1.0) * this_period) - on_the_way) / soon
         least_now = min(room(soon, self.aim - 0.06) / soon, even)
 
         def excess(level: float, now: float) -> float:

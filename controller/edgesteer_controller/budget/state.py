@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 
 STATE_VERSION = 1
+MAX_AMOUNT = 1e100
 MAX_SPANS = 32
 MAX_KNOTS = 40
 LOWEST, HIGHEST = -99.0, 99.0

@@ -1,0 +1,27 @@
+"""Learn how measured spend relates to the caller's estimates."""
+
+import math
+from statistics import fmean
+
+from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
+from edgesteer_controller.budget.state import Calibration
+
+_MOST_FACTOR = 20.0
+
+
+def calibrated(old: Calibration, cost: float, slots: float, rule: FixedPeriods | RollingPeriod) -> Calibration:
+    """Set `cost` against the latest estimates. A long span, as after an outage, counts as no more than two slots."""
+    if not old.estimates:
+        return old
+    estimate = slots * fmean(old.estimates)
+    if len(old.estimates) <= rule.late_slots and cost < estimate:  # The first slots' spend may still be on its way.
+        return old
+    share = 2 / slots if slots > 2 else 1.0
+    kept = math.exp(-slots * share / rule.calibration_slots)
+    measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share
+    if measured > _MOST_FACTOR * estimated:  # The estimates foresee none of this, so no factor explains it.
+        unexplained = max(measured - old.factor * estimated, 0.0) / rule.calibration_slots
+        return Calibration(old.factor, unexplained, measured, estimated, old.estimates)
+    inertia = rule.budget_per_slot / 2 or 1e-300
+    factor = (measured + inertia) / (estimated + inertia / old.factor)
+    return Calibration(min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR), 0.0, measured, estimated, old.estimates)

@@ -1,0 +1,66 @@
+import math
+
+import numpy as np
+import pytest
+
+from tests.support.scripted_plant import BUDGET, SHAPES, run_plant, windows
+
+PLANTS = {
+    "steady": {},
+    "tiny prices": {"worth": lambda _: 1e-7},
+    "huge prices": {"worth": lambda _: 1e5},
+    "spend ten times the estimate": {"factor": lambda _: 10},
+    "a factor that drifts from 10 to 0.3": {"factor": lambda time: 10 * 0.03 ** (time / 4)},
+    "demand triples for good": {"demand": lambda time: 3 if time < 2.4 else 9},
+    "demand drops for good": {"demand": lambda time: 9 if time < 2.4 else 2},
+    "forwarding gains 30 times the worth": {"worth": lambda time: 1 if time < 2.4 else 30},
+    "forwarding loses most of its worth": {"worth": lambda time: 1 if time < 2.4 else 1 / 30},
+    "waves": {"demand": lambda time: 4 + 3 * math.sin(44 * time)},
+}
+
+
+def assert_held(shares):
+    assert shares.min() >= 0.8
+    assert shares.max() <= 1.05
+
+
+@pytest.mark.parametrize("plant", PLANTS)
+@pytest.mark.parametrize(("period", "probes", "late"), [(30, 30, 1), (60, 2, 2)])
+def test_every_span_of_one_period_spends_the_budget(plant, period, probes, late):
+    for shape in SHAPES:
+        spends, _ = run_plant(period, periods=3.8, probes=probes, late=late, shape=shape, **PLANTS[plant])
+        assert_held(windows(spends, period))
+
+
+@pytest.mark.parametrize("probes", [2, 30])
+def test_a_period_of_ten_slots_holds(probes):
+    spends, _ = run_plant(10, periods=20, probes=probes, factor=lambda _: 2, noise=0.05)
+    assert_held(windows(spends, 10))
+
+
+def test_a_month_of_seconds_keeps_its_pace_from_the_first_minute():
+    spends, _ = run_plant(2_600_000, periods=400 / 2_600_000, probes=3, factor=lambda _: 3)
+    assert spends[60:].mean() == pytest.approx(0.96 * BUDGET, rel=0.05)
+
+
+def test_the_price_has_no_saw_tooth_at_the_ends_of_periods():
+    _, prices = run_plant(20, periods=21, late=2)
+    by_phase = prices[20:].reshape(20, 20).mean(axis=0)
+    assert np.ptp(by_phase) < 0.08 * by_phase.mean()
+
+
+def test_load_that_starts_after_an_idle_time_is_not_starved_later():
+    spends, _ = run_plant(60, periods=5, demand=lambda time: 0 if time < 1.5 else 6)
+    assert windows(spends, 60).max() <= 1.05
+    assert np.convolve(spends[90:], np.ones(5) / 5, "valid").min() > 0.4 * BUDGET
+
+
+def test_a_plant_that_works_one_shift_a_period_may_spend_the_budget_in_that_shift():
+    spends, _ = run_plant(120, periods=6, demand=lambda time: 8 if time % 1 < 1 / 3 else 0)
+    assert_held(windows(spends, 120, skip_periods=3))
+
+
+def test_busy_slots_get_more_of_a_long_periods_budget_than_calm_ones():
+    spends, _ = run_plant(400, periods=2, demand=lambda time: 7 if round(time * 400) % 20 < 10 else 1)
+    busy, calm = spends[400:].reshape(20, 2, 10).mean(axis=(0, 2))
+    assert busy > 3 * calm
