@@ -1,0 +1,90 @@
+"""Capacity from a container's CPU limit. A thread asks Docker, so that the main loop never waits for it."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from edgesteer_agent.capacity.cpu import CpuModel, Sample, Span
+from edgesteer_agent.capacity.source import Capacity
+from edgesteer_agent.capacity.workers import Workers
+from edgesteer_agent.proxies.driver import Timing
+from edgesteer_common.logs import Throttle
+
+log = logging.getLogger(__name__)
+
+_EVERY_S = 0.9
+_STALE_S = 30.0
+_STOPPED_STALE_S = 3.0
+_MAX_WAITING = 64
+
+
+class NoSample(Exception):
+    """Docker did not tell. The message gives the cause and the fix."""
+
+
+class _Batch(NamedTuple):
+    answers: int
+    errors: int
+    durations_s: list[float]
+
+
+class Container:
+    """`workers`, if it is known, caps the rate too. While Docker is silent, the timings alone give the capacity."""
+
+    def __init__(self, sample: Callable[[], Sample], workers: int | None) -> None:
+        self._workers = workers
+        self._pool = Workers(workers or 1)
+        self._model = CpuModel()
+        self._last: Sample | None = None
+        self._batches: deque[_Batch] = deque()
+        self._samples: deque[Sample] = deque(maxlen=1)
+        self._now = 0.0
+        threading.Thread(target=_watch, args=(sample, self._samples), name="docker", daemon=True).start()
+
+    def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
+        self._now = now
+        self._pool.observe(timings, answers, errors, now)
+        self._batches.append(_Batch(answers, errors, [timing.duration_s for timing in timings]))
+        if self._samples:
+            self._take(self._samples.pop())
+        elif len(self._batches) > _MAX_WAITING:
+            self._batches.popleft()
+
+    def capacity(self) -> Capacity:
+        last, pool = self._last, self._pool.capacity()
+        if last is None or self._now - last.at > (_STALE_S if last.cpus else _STOPPED_STALE_S):
+            return pool
+        by_cpu = self._model.capacity()
+        if not last.cpus:
+            return Capacity(self._workers or by_cpu.workers, 0.0)
+        if self._workers is None:
+            return by_cpu
+        if by_cpu.rps is None or (pool.rps is not None and pool.rps <= by_cpu.rps):
+            return pool
+        return Capacity(min(by_cpu.workers, self._workers), by_cpu.rps)
+
+    def _take(self, sample: Sample) -> None:
+        before, self._last = self._last, sample
+        batches, self._batches = self._batches, deque()
+        if before and before.cpus and sample.cpus and sample.used_s >= before.used_s and len(batches) <= _MAX_WAITING:
+            answers, errors = sum(batch.answers for batch in batches), sum(batch.errors for batch in batches)
+            durations_s = [duration_s for batch in batches for duration_s in batch.durations_s]
+            self._model.learn(Span(sample.at - before.at, sample.used_s - before.used_s, answers, errors, durations_s))
+        if before and before.cpus != sample.cpus:
+            self._pool = Workers(self._workers or 1)  # its service time held for the old limit
+        if sample.cpus:
+            self._model.set_limit(sample.cpus)
+
+
+def _watch(sample: Callable[[], Sample], samples: deque[Sample]) -> None:
+    throttle = Throttle(log, every_s=600)
+    while True:
+        started = time.monotonic()
+        try:
+            samples.append(sample())
+        except NoSample as error:
+            throttle.warn("docker", f"{error}. Meanwhile, capacity comes from the requests' timings")
+        time.sleep(max(started + _EVERY_S - time.monotonic(), 0.05))

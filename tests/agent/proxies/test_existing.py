@@ -1,0 +1,255 @@
+"""The driver for an operator's own HAProxy, on the config that docs/existing-proxy.md gives."""
+
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from edgesteer_agent.parts import make_driver
+from edgesteer_agent.proxies.driver import GUESTS, LOCAL, Counts, ProxyError, Reading
+from edgesteer_agent.proxies.haproxy_socket import HAProxySocket
+from edgesteer_agent.proxies.slow_guard import SlowGuard
+from edgesteer_agent.routing import SCALE, Routing
+from edgesteer_agent.settings import AgentSettings
+from edgesteer_common.errors import UserError
+from edgesteer_common.settings import load_settings
+from edgesteer_common.values import Address
+from tests.support.basics import edgesteer, free_port, need, wait_for
+from tests.support.manual import examples, replaced
+from tests.support.traffic import Service, call, sites_of
+
+CONFIG, GUARD_LINES = examples("existing-proxy.md", "haproxy")
+(SETTINGS,) = examples("existing-proxy.md", "toml")
+IDLE = Routing(None, limit=100)
+PLAN = replace(IDLE, peers={"south": Address("127.0.0.1:1")}, weights={"south": SCALE}, steered=True)
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder, self.process, self.driver = folder, None, None
+        self.north, self.south = Service("north"), Service("south")
+        self.port, self.peer_port = free_port(), free_port()
+        self.socket = HAProxySocket(folder / "admin.sock")
+        shared = {"/run/haproxy/edgesteer.sock": folder / "admin.sock", ":5140": f":{free_port()}"}
+        places = {
+            "0.0.0.0:8101": f"127.0.0.1:{self.port}",
+            "0.0.0.0:9101": f"127.0.0.1:{self.peer_port}",
+            "127.0.0.1:7101": self.north.address,
+            "south.example:9101": self.south.address,
+        }
+        self.config = replaced(CONFIG, shared | places)
+        own = {"/var/lib/edgesteer-agent": folder, "hub.example:1883": f"127.0.0.1:{free_port()}"}
+        self.settings = replaced(SETTINGS, shared | own | {"north.example:9101": places["0.0.0.0:9101"]})
+
+    def add_guard(self):
+        variables, rules = GUARD_LINES.split("\n\n")
+        self.config = replaced(
+            self.config, {"global\n": f"{variables}\n", "backend inspect\n    bal": f"{rules}    bal"}
+        )
+        self.settings += 'guard = "proc.inspect"\n'
+
+    def start(self, config=None, settings=None):
+        self.config = replaced(self.config, config or {})
+        (self.folder / "agent.toml").write_text(replaced(self.settings, settings or {}))
+        self.start_haproxy()
+        self.start_driver()
+
+    def start_haproxy(self):
+        self.stop_haproxy()
+        (self.folder / "haproxy.cfg").write_text(self.config)
+        self.process = subprocess.Popen([need("haproxy"), "-q", "-db", "-n", "200", "-f", self.folder / "haproxy.cfg"])
+        wait_for(lambda: call(self.peer_port, "/.edgesteer/probe").status == 200, "HAProxy to listen")
+
+    def start_driver(self):
+        self.driver = make_driver(load_settings(self.folder / "agent.toml", AgentSettings))
+        self.driver.start({"inspect": IDLE})
+
+    def stop_haproxy(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def steer(self, **changes):
+        self.driver.apply("inspect", replace(PLAN, **changes))
+
+    def read(self):
+        return self.driver.read()["inspect"]
+
+    def weight(self, server):
+        return int(self.socket.ask(f"get weight inspect/{server}").split()[0])
+
+
+@pytest.fixture
+def site():
+    with tempfile.TemporaryDirectory() as folder:  # short, since it holds a Unix socket
+        site = Site(Path(folder))
+        yield site
+        if site.driver:
+            site.driver.stop()
+        site.stop_haproxy()
+        site.north.stop()
+        site.south.stop()
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_requests_follow_the_plan_and_are_counted_and_timed(site, guarded):
+    if guarded:
+        site.add_guard()
+    site.start()
+    assert sites_of(site.port, 20) == {"north": 20}
+    site.steer(stay=7000)
+    served = sites_of(site.port, 600)
+    assert 0.58 < served["north"] / 600 < 0.82
+    assert sites_of(site.peer_port, 20) == {"north": 20}
+    timings = []
+    wait_for(lambda: timings.extend(site.read().timings) or len(timings) == 640, "every request's timing")
+    reading = site.read()
+    expected = {LOCAL: served["north"] + 20, "south": served["south"], GUESTS: 20}
+    assert reading.arrivals == 620
+    assert {key: counts.requests for key, counts in reading.counts.items()} == expected
+    assert {key: sum(timing.destination == key for timing in timings) for key in expected} == expected
+
+
+def test_a_zero_share_gets_nothing_and_guests_are_never_forwarded(site):
+    site.start()
+    site.steer(stay=0)
+    assert sites_of(site.port, 50) == {"south": 50}
+    assert sites_of(site.peer_port, 50) == {"north": 50}
+    site.steer(stay=SCALE)
+    assert sites_of(site.port, 50) == {"north": 50}
+
+
+def test_the_guard_counts_guests_and_spills_the_very_next_request(site):
+    site.add_guard()
+    site.start()
+    site.steer(guard=2)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(call, site.peer_port, "/hold")
+        wait_for(lambda: len(site.north.holding) == 1, "a guest in flight")
+        assert sites_of(site.port, 10) == {"north": 10}
+        pool.submit(call, site.port, "/hold")
+        wait_for(lambda: len(site.north.holding) == 2, "two in flight")
+        assert sites_of(site.port, 10) == {"south": 10}
+        site.south.stop()
+        wait_for(lambda: not site.read().up["south"], "the peer to be down")
+        assert sites_of(site.port, 10) == {"north": 10}
+        site.north.release.set()
+
+
+def test_the_operators_weights_are_left_alone_and_come_back_even_after_a_crash(site):
+    site.start()
+    site.socket.tell("set weight inspect/here 77")
+    site.driver.apply("inspect", IDLE)
+    assert (site.weight("here"), site.weight("south")) == (77, 0)
+    site.steer(stay=2000)
+    assert (site.weight("here"), site.weight("south")) == (64, 256)
+    run, site.driver = site.driver.run, None  # dropped without a stop
+    site.start_driver()
+    assert site.driver.run == run
+    site.driver.stop()
+    assert (site.weight("here"), site.weight("south")) == (77, 0)
+
+
+def test_local_servers_keep_the_operators_ratio(site):
+    servers = f"    server big {site.north.address} weight 3\n    # A server for each peer"
+    site.start({"    # A server for each peer": servers}, {'local = "here"': 'local = ["here", "big"]'})
+    site.steer(stay=5000)
+    assert [site.weight(server) for server in ("here", "big", "south")] == [64, 192, 256]
+
+
+def test_a_restart_or_cleared_counters_begin_a_new_run(site):
+    site.start()
+    sites_of(site.port, 3)
+    site.read()
+    runs = [site.driver.run]
+    site.socket.tell("clear counters all")
+    site.read()
+    runs.append(site.driver.run)
+    site.stop_haproxy()
+    with pytest.raises(ProxyError):
+        site.read()
+    site.start_haproxy()
+    site.steer(stay=0)
+    assert len({*runs, site.driver.run}) == 3
+    assert sites_of(site.port, 10) == {"south": 10}
+
+
+def test_a_peer_with_no_server_is_reported_down_and_gets_nothing(site):
+    site.start()
+    site.steer(stay=0, peers={"west": Address(site.south.address)}, weights={"west": SCALE})
+    assert site.read().up["west"] is False
+    assert sites_of(site.port, 10) == {"north": 10}
+
+
+def test_a_refused_weight_gives_the_cause(site):
+    site.start({"random(1)": "static-rr"})
+    with pytest.raises(ProxyError, match="static LB algorithm"):
+        site.steer(stay=5000)
+
+
+def test_a_second_frontend_on_the_backend_and_a_missing_log_are_noticed(site, caplog):
+    site.start({"default_backend inspect_guests": "default_backend inspect"})
+    call(site.peer_port)
+    wait_for(lambda: site.read() and "frontend 'peers' sends to backend 'inspect'" in caplog.text, "the warning")
+    site.config = replaced(site.config, {"option httplog": ""})
+    site.start_haproxy()
+    site.read()
+    sites_of(site.port, 60)
+    site.read()
+    assert "option httplog" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("config", "settings", "words"),
+    [
+        ({}, {'backend = "inspect"': 'backend = "inspct"'}, 'did you mean "inspect"'),
+        ({}, {'"devices"': '"device"'}, "no such frontend"),
+        ({}, {'local = "here"': 'local = "app"'}, "has no server 'app'"),
+        ({}, {'local = "here"': 'local = "here;shutdown"'}, "as haproxy.cfg has it"),
+        ({}, {'guests = "inspect_guests"': 'guests = "inspect"'}, "forwarded again"),
+        ({}, {"workers = 4": 'workers = 4\nlisten = "127.0.0.1:1"'}, "its own config says that"),
+        ({}, {'local = "here"': 'local = "here"\nguard = "proc.inspect"'}, "lacks proc.inspect_stay"),
+        ({}, {"admin.sock": "other.sock"}, "Check that HAProxy runs"),
+        ({"level admin": "level operator"}, {}, "Add `level admin`"),
+    ],
+)
+def test_settings_that_do_not_fit_the_proxy_are_refused_with_the_fix(site, config, settings, words):
+    with pytest.raises(UserError, match=words):
+        site.start(config, settings)
+
+
+def test_check_finds_a_second_hop_and_a_server_outside_the_plan(site):
+    site.start({"    # A server for each peer": f"    server spare {site.north.address}\n    #"})
+    said = edgesteer("check", site.folder / "agent.toml").stdout
+    assert "ok    proxy: backend 'inspect' can be steered" in said
+    assert "warn  proxy: server inspect/spare is outside every plan" in said
+    site.config += f"    server away {site.south.address}\n"
+    site.start_haproxy()
+    with pytest.raises(UserError, match="its server 'away' is another site"):
+        site.driver.start({"inspect": IDLE})
+
+
+def test_a_version_1_record_still_gives_the_weights_back(site):
+    site.start()
+    process = site.driver._record.process
+    site.driver.stop()
+    record = f'{{"version":1,"process":"{process}","run":"a1","found":{{"inspect":{{"here":9,"south":0}}}}}}'
+    (site.folder / "existing.json").write_text(record)
+    site.start_driver()
+    site.driver.apply("inspect", IDLE)
+    assert (site.driver.run, site.weight("here")) == ("a1", 9)
+
+
+def test_with_weights_alone_a_standing_queue_is_shed_and_then_the_share_comes_back():
+    guard, queue, arrivals, served, queues, stays = SlowGuard(), 0, 0, 0, [], []
+    for demand in [200] * 40 + [50] * 20:
+        stays.append(guard.stay(Reading(arrivals, in_flight=queue, counts={LOCAL: Counts(served)}), 6))
+        queue += round(demand * stays[-1])
+        arrivals, served, queue = arrivals + demand, served + min(queue, 100), max(queue - 100, 0)
+        queues.append(queue)
+    assert max(queues[4:]) <= 40
+    assert 0.45 < sum(stays[10:40]) / 30 < 0.52
+    assert stays[-1] == 1
