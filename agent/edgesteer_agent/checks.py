@@ -1,0 +1,164 @@
+"""`edgesteer check` for an agent's settings."""
+
+import http.client
+import ssl
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from edgesteer_agent.capacity.container import NoSample
+from edgesteer_agent.probes import peer_connection, probe
+from edgesteer_agent.proxies.driver import GUESTS, LOCAL, ProxyError
+from edgesteer_agent.proxies.envoy import Envoy
+from edgesteer_agent.proxies.existing import SOCKET_ADVICE, backends_of
+from edgesteer_agent.proxies.haproxy import HAProxy
+from edgesteer_agent.proxies.haproxy_socket import HAProxySocket
+from edgesteer_agent.settings import AgentSettings, ServiceSettings
+from edgesteer_common.diagnosis import Finding, check_broker, check_certificate, check_secrets, check_state_dir, is_held
+from edgesteer_common.errors import UserError
+from edgesteer_common.host import listen_on
+from edgesteer_common.messages import Plan, plan_topic
+from edgesteer_common.programs import require_program
+from edgesteer_common.settings import load_settings
+from edgesteer_common.values import Address
+
+_LISTEN_S = 2.5
+_TIMEOUT_S = 3.0
+
+
+def run(path: Path) -> Iterator[Finding]:
+    settings = load_settings(path, AgentSettings)
+    yield Finding("ok", "settings", f"an agent for the site '{settings.site}'")
+    yield from check_state_dir(settings.state_dir)
+    yield from check_secrets(settings, {})
+    name = yield from check_certificate(settings.tls, for_peers=settings.peer_tls)
+    if name is not None and name != settings.site.id and not settings.broker_user:
+        yield Finding(
+            "FAIL",
+            "certificate",
+            f"it is not for the site '{settings.site}', so the broker will drop its reports. Use this site's folder",
+        )
+    is_running = is_held(settings.state_dir / "agent.lock")
+    heard = yield from check_broker(settings, [plan_topic(settings.site.id)], _LISTEN_S if is_running else 0)
+    plans = [message for message in heard or () if isinstance(message, Plan)]
+    if heard is not None:
+        yield _plans(plans, is_running)
+    yield from _existing_proxy(settings, settings.existing.socket) if settings.existing else _own_proxy(settings)
+    for service_name, service in settings.services.items():
+        yield from _service(f"service {service_name}", service, settings.docker_socket)
+    if name is not None or not settings.peer_certificate():
+        yield from _peers(settings, plans)
+
+
+def _plans(plans: Sequence[Plan], is_running: bool) -> Finding:
+    if plans:
+        return Finding("ok", "plans", "a controller is sending them")
+    if not is_running:
+        return Finding("warn", "plans", "the agent is not running, so there are none. Start it")
+    return Finding(
+        "warn", "plans", f"none came in {_LISTEN_S} s. Check that the controller runs, and the broker's access list"
+    )
+
+
+def _own_proxy(settings: AgentSettings) -> Iterator[Finding]:
+    try:
+        program = require_program(settings.proxy)
+        if not is_held(settings.state_dir / "proxy.lock"):
+            for key, address in settings.listeners().items():
+                listen_on(address, key).close()
+            yield Finding("ok", "proxy", f"{program} is installed, and its ports are free")
+        elif (Envoy if settings.proxy == "envoy" else HAProxy)(settings).is_ready():
+            yield Finding("ok", "proxy", f"{settings.proxy} is running")
+        else:
+            yield Finding("FAIL", "proxy", f"it runs but does not answer. See {settings.state_dir / 'proxy.log'}")
+    except UserError as error:
+        yield Finding("FAIL", "proxy", str(error))
+
+
+def _existing_proxy(settings: AgentSettings, socket_path: Path) -> Iterator[Finding]:
+    socket = HAProxySocket(socket_path)
+    try:
+        rows = socket.rows()
+        for backend in backends_of(settings, socket).values():
+            if faults := list(backend.faults(rows)):
+                yield from (Finding("FAIL", "proxy", fault) for fault in faults)
+                continue
+            yield Finding("ok", "proxy", f"backend '{backend.name}' can be steered")
+            yield from (Finding("warn", "proxy", doubt) for doubt in backend.doubts(rows))
+            for site, is_up in backend.reading(rows).up.items():
+                if not is_up:
+                    what = "the local service" if site in (LOCAL, GUESTS) else f"the peer {site}"
+                    yield Finding("FAIL", f"backend {backend.name}", f"HAProxy finds {what} down. Its log says why")
+    except ProxyError as error:
+        yield Finding("FAIL", "proxy", f"{error}. {SOCKET_ADVICE}")
+
+
+def _service(subject: str, service: ServiceSettings, docker_socket: Path | None) -> Iterator[Finding]:
+    if not service.runs_here:
+        yield Finding("ok", subject, "not run here, so every request goes to a peer")
+    if service.upstream:
+        yield _upstream(subject, service.upstream, service.health_path)
+    if service.container:
+        yield _container(subject, service.container, docker_socket)
+
+
+def _upstream(subject: str, address: Address, health_path: str | None) -> Finding:
+    try:
+        with closing(http.client.HTTPConnection(address.host, address.port, timeout=_TIMEOUT_S)) as connection:
+            connection.connect()
+            if health_path:
+                connection.request("GET", health_path, headers={"host": "localhost"})
+                if not 200 <= (status := connection.getresponse().status) < 400:
+                    return Finding("FAIL", subject, f"{health_path} answers {status}. Mend the service, or health_path")
+    except (OSError, http.client.HTTPException) as error:
+        return Finding("FAIL", subject, f"no answer at {address}: {_cause(error)}. Start the service, or mend upstream")
+    return Finding("ok", subject, f"it answers at {address}")
+
+
+def _container(subject: str, container: str, docker_socket: Path | None) -> Finding:
+    from edgesteer_agent.capacity.engine import Engine
+
+    try:
+        with closing(Engine(container, docker_socket)) as engine:
+            cpus = engine.sample().cpus
+    except NoSample as error:
+        return Finding("FAIL", subject, str(error))
+    if not cpus:
+        return Finding("FAIL", subject, f"its container is not running. Start it: docker start {container}")
+    return Finding("ok", subject, f"its container may use {cpus:g} CPUs")
+
+
+def _peers(settings: AgentSettings, plans: Sequence[Plan]) -> Iterator[Finding]:
+    """Tries those that the settings place, and those of the plans that the settings allow."""
+    allowed = {name.id: at for name, at in (settings.peers or {}).items()}
+    peers = {(name, address) for name, at in allowed.items() if (address := at.address)}
+    for name, address in sorted({(name, Address(peer.address)) for plan in plans for name, peer in plan.peers.items()}):
+        if settings.peers is None or (name in allowed and allowed[name].admits(address)):
+            peers.add((name, address))
+        else:
+            yield Finding("warn", f"peer {name}", f"plans offer it at {address}, but [peers] does not allow that")
+    if not peers and not settings.existing:
+        yield Finding("warn", "peers", "none is known yet. Check again once this site and another are running")
+    tls = settings.tls.client_context() if settings.tls and settings.peer_certificate() else None
+    with ThreadPoolExecutor(16) as pool:
+        yield from pool.map(lambda peer: _peer(f"peer {peer[0]}", peer[1], tls), sorted(peers))
+
+
+def _peer(subject: str, address: Address, tls: ssl.SSLContext | None) -> Finding:
+    try:
+        with closing(peer_connection(address, tls)) as connection:
+            link = probe(connection)
+    except (ssl.SSLError, ConnectionResetError, http.client.HTTPException) as error:
+        fix = "Both sites need [tls] from one fleet, or neither"
+        return Finding("FAIL", subject, f"{address} broke off: {_cause(error)}. {fix}")
+    except OSError as error:
+        fix = "Check its agent, its advertise and any firewall"
+        return Finding("FAIL", subject, f"no answer at {address}: {_cause(error)}. {fix}")
+    if not link.up:
+        return Finding("warn", subject, f"{address} takes no requests now: it is drained, or its service is down")
+    return Finding("ok", subject, f"it answers at {address} in {1000 * (link.rtt_s or 0):.1f} ms")
+
+
+def _cause(error: Exception) -> str:
+    return str(getattr(error, "verify_message", None) or getattr(error, "strerror", None) or repr(error))[:200]

@@ -1,0 +1,118 @@
+"""`edgesteer init`."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from msgspec.structs import replace
+
+from edgesteer_common.errors import UserError
+from edgesteer_common.messages import MAX_WORKERS
+from edgesteer_common.names import Name
+from edgesteer_common.values import Address
+from edgesteer_controller.fleet.roster import Location, Roster, Service, Site, load_roster
+
+T = TypeVar("T")
+
+_DEFAULT_SERVICE = Service(Name("inspect"), Address("127.0.0.1:7101"))
+
+
+@click.command()
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("sites", nargs=-1, metavar="[NAME=HOST[:PORT]]...")
+@click.option("--controller", metavar="HOST[:PORT]", help="Where sites reach the controller's broker.")
+@click.option(
+    "--service",
+    "services",
+    multiple=True,
+    metavar="NAME=HOST:PORT",
+    help="A service, and where it listens at each site. Repeat for more.  [default: inspect=127.0.0.1:7101]",
+)
+@click.option(
+    "--workers", type=click.IntRange(1, MAX_WORKERS), help="Requests that a service works on at once.  [default: 4]"
+)
+@click.option("--proxy", type=click.Choice(["haproxy", "envoy"], case_sensitive=False), help="[default: haproxy]")
+@click.option("--renew", is_flag=True, help="Replace the certificates of the sites named, or of every machine.")
+@click.option(
+    "--days", type=click.IntRange(1, 3650), default=730, show_default=True, help="How long certificates last."
+)
+def init(
+    folder: Path,
+    sites: Sequence[str],
+    controller: str | None,
+    services: Sequence[str],
+    renew: bool,
+    days: int,
+    **more: Any,
+) -> None:
+    """Write settings, certificates and systemd units for a fleet: a folder for each machine, under FOLDER.
+
+    \b
+    Start:       edgesteer init fleet --controller hub.example north=north.example south=south.example
+    Add a site:  edgesteer init fleet west=west.example
+    Renew:       edgesteer init fleet --renew [NAME]...
+    """
+    from edgesteer_controller.fleet.folder import ROSTER
+
+    more["services"] = [Service(*_pair(text, Address.parse, "inspect=127.0.0.1:7101")) for text in services]
+    choices = {key: value for key, value in more.items() if value}
+    hub = _parsed(f"--controller {controller!r}", Location.parse, controller) if controller is not None else None
+    roster = load_roster(folder / ROSTER) if (folder / ROSTER).exists() else None
+    if roster and hub and hub != roster.controller:
+        raise UserError(
+            f"--controller {hub}: this fleet's is at {roster.controller}. Leave it out, or name a new folder."
+        )
+    if renew and choices:
+        raise UserError("--renew changes certificates only. Leave out --service, --workers and --proxy.")
+    if renew:
+        _renew(folder, roster, sites, days)
+    else:
+        _grow(folder, roster, hub, sites, choices, days)
+
+
+def _grow(
+    folder: Path, roster: Roster | None, hub: Location | None, texts: Sequence[str], choices: dict[str, Any], days: int
+) -> None:
+    from edgesteer_controller.fleet.contents import site_folder
+    from edgesteer_controller.fleet.folder import add_sites, start_fleet
+
+    sites = [Site(*_pair(text, Location.parse, "north=north.example")) for text in texts]
+    if not sites:
+        raise UserError("no site is named. Give each as NAME=HOST, such as north=north.example.")
+    if roster:
+        add_sites(folder, roster, replace(roster, **choices), sites, days)
+    elif hub:
+        defaults = Roster(controller=hub, proxy="haproxy", workers=4, services=[_DEFAULT_SERVICE], sites=sites)
+        start_fleet(folder, replace(defaults, **choices), days)
+        click.echo(f"{folder / 'authority'}: keep it off the fleet's machines, and back it up")
+        click.echo(f"{folder / 'controller'}: for {hub.address(1).host}")
+    else:
+        raise UserError(f"{folder} holds no fleet yet. To start one, add --controller HOST.")
+    for site in sites:
+        click.echo(f"{folder / site_folder(site)}: for {site.peer_address(0).host}")
+    click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh")
+
+
+def _renew(folder: Path, roster: Roster | None, names: Sequence[str], days: int) -> None:
+    from edgesteer_controller.fleet.folder import renew
+
+    if roster is None:
+        raise UserError(f"--renew: {folder} holds no fleet. Name the folder that `edgesteer init` wrote.")
+    for changed in renew(folder, roster, [_parsed(repr(name), Name.parse, name) for name in names], days):
+        click.echo(f"{folder / changed}: renewed for {days} days")
+    click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh --certificates")
+
+
+def _pair(text: str, parse: Callable[[object], T], example: str) -> tuple[Name, T]:
+    name, equals, place = text.rpartition("=")
+    if not equals:
+        raise UserError(f"{text!r}: write a name, = and an address, such as {example}.")
+    return _parsed(repr(text), Name.parse, name), _parsed(repr(text), parse, place)
+
+
+def _parsed(shown: str, parse: Callable[[object], T], text: str) -> T:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise UserError(f"{shown}: {error}.") from None

@@ -1,0 +1,1 @@
+"""The folders that `edgesteer init` writes for a real fleet."""
