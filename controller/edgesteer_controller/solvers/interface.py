@@ -21,6 +21,7 @@ from edgesteer_controller.model import first_stranded, score
 from edgesteer_controller.problem import Infeasible, Ints, Problem, Solution
 
 SOLVERS = ("exact", "hh", "il")
+_REHEARSALS = 30  # Python speeds up a function only after its first calls, which shows in the quickest solves.
 _score = unchecked(score)
 _NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
 
@@ -117,4 +118,6 @@ def _ready(solver: str, model: str, energy: bool) -> Search:
     solution = None
     for deadline_s in (None, 0.0, 60.0):
         solution = _run(search, problem, 0, deadline_s, solution, _NO_OPTIONS)
+    for _ in range(_REHEARSALS if solution and solution.seconds < 1e-3 else 0):
+        _run(search, problem, 0, 60.0, None, _NO_OPTIONS)
     return search
