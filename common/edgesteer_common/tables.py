@@ -30,6 +30,7 @@ _TIME_HEADING = re.compile(
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|average|mean", re.IGNORECASE)
+_REMARKS = re.compile(r"(remark|note|comment|description|event|remarque)s?|bemerkung(en)?|kommentar", re.IGNORECASE)
 _UNITS_S = {"ms": 0.001, "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0, "day": 86400.0}
 
 _Row = tuple[int, list[str]]  # a line number and that line's cells
@@ -68,9 +69,7 @@ def read_trace(path: Path, *, whole: bool = False) -> Trace:
     """Read a trace of numbers from 0 up; with `whole`, of whole numbers."""
     sheet = _Sheet(path)
     layout = _Layout(sheet)
-    mark = decimal_mark(cell for _, cells in layout.rows() for cell in layout.site_cells(cells))
-    if mark is None and sheet.delimiter == "," and not re.search(r'"\d+,\d{3}"', sheet.text):
-        mark = "."
+    mark = _decimal_mark(layout, whole)
     values, times = array("d"), []
     for line, cells in layout.rows():
         layout.check(line, cells)
@@ -123,7 +122,7 @@ class _Sheet:
                 cells = [cell.strip() for cell in row]
                 while cells and not cells[-1]:
                     cells.pop()
-                if cells and not re.match(r"#\s*\w", cells[0]):
+                if cells and not cells[0].startswith("# "):
                     yield reader.line_num, cells
         except csv.Error:
             raise self.error(reader.line_num, "a cell is too long. Look for a quote that is not closed.") from None
@@ -145,6 +144,8 @@ class _Layout:
         self.sheet = sheet
         (self._line, self.header), (_, first) = _find_header(sheet)
         filled = [column for column, heading in enumerate(self.header) if heading or any(first[column : column + 1])]
+        self._unused = [column for column in range(len(self.header)) if column not in filled]
+        filled = [column for column in filled if not _REMARKS.fullmatch(self.header[column])]
         self.time_columns = [
             column
             for column in filled
@@ -153,7 +154,6 @@ class _Layout:
             or (column == filled[0] and not self.header[column])
         ]
         self.sites = {column: self._name(column) for column in filled if column not in self.time_columns}
-        self._unused = [column for column in range(len(self.header)) if column not in filled]
         self._check_sites()
 
     def rows(self) -> Iterator[_Row]:
@@ -162,8 +162,8 @@ class _Layout:
             if line > self._line and cells != self.header:
                 yield line, cells + [""] * (len(self.header) - len(cells))
 
-    def site_cells(self, cells: list[str]) -> list[str]:
-        return [cells[column] for column in self.sites]
+    def figures(self) -> Iterator[str]:
+        return (cells[column] for _, cells in self.rows() for column in self.sites)
 
     def check(self, line: int, cells: list[str]) -> None:
         if len(cells) > len(self.header) or any(cells[column] for column in self._unused):
@@ -206,6 +206,18 @@ def _find_header(sheet: _Sheet) -> tuple[_Row, _Row]:
             return above, below
     fix = "Put a line with a name for each column above it, and numbers with a decimal comma in quotes."
     raise sheet.error(figures[0][0], f"no line above names these {width} columns. {fix}")
+
+
+def _decimal_mark(layout: _Layout, whole: bool) -> str | None:
+    """The mark that the figures show. Failing that: among bare whole numbers, `1,500` can only be 1500."""
+    if mark := decimal_mark(layout.figures()):
+        return mark
+    if layout.sheet.delimiter == "," and not re.search(r'"\d+,\d{3}"', layout.sheet.text):
+        return "."
+    if whole and any(map(str.isdecimal, layout.figures())):
+        grouped = next((cell for cell in layout.figures() if re.fullmatch(r"\d+[.,](?!000)\d{3}", cell)), None)
+        return grouped and ("." if "," in grouped else ",")
+    return None
 
 
 def _numbers(layout: _Layout, line: int, cells: list[str], mark: str | None, whole: bool) -> Iterator[float]:

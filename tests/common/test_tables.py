@@ -38,6 +38,7 @@ def test_every_usual_encoding_gives_the_same_trace(tmp_path, encoding):
         "Demand; week 3, draft\n\n" + PLAIN,
         "Demand, by site\nExported 2025-01-31,\n,\n" + PLAIN,
         "# a remark\nKöln , Plant 2,,\n\n12 , 7.5,,\n,,,\n1.5E+03,8,,\n0,9,,\n\n",
+        "Köln,Plant 2,Notes\n12,7.5,\n1500,8,audit at 10:30\n0,9,\n",
         ",,\n,Köln,Plant 2\n,12,7.5\n,1500,8\n,0,9\n",
         ",Köln,Plant 2\n0,12,7.5\n1,1500,8\n2,0,9\n",
         "Köln,Plant 2,TIME (s)\n12,7.5,0\n1500,8,1\n0,9,2\n",
@@ -61,6 +62,7 @@ def test_a_trace_as_people_save_it_gives_the_clean_result(tmp_path, text):
         ("a;b\n1;2\n1.500;3\n", "line 3: a = '1.500': this could be 1500 or 1.5"),
         ("a;b\n1,5;2\n2.5;3\n", "line 3: a = '2.5'.*decimal mark"),
         ("a,b\n1,-2\n", "line 2: b = '-2': write a number from 0"),
+        ("a,b\n#N/A,1\n1,2\n", "line 2: a = '#N/A'"),
         ("a,b\n1,nan\n", "line 2: b = 'nan'"),
         ("a,b\n1,1e999\n", "line 2: b = '1e999'"),
         ("North,north\n1,2\n", "line 1: 'North' is there twice"),
@@ -76,6 +78,7 @@ def test_a_doubtful_trace_is_refused_by_line(tmp_path, text, words):
 
 def test_whole_numbers_can_be_required(tmp_path):
     assert columns(read(tmp_path, "a;b\n2,0;3,00\n", whole=True)) == {"a": [2], "b": [3]}
+    assert columns(read(tmp_path, "a;b\n2.000;3\n1.500;4\n", whole=True)) == {"a": [2000, 1500], "b": [3, 4]}
     with pytest.raises(UserError, match=r"line 2: a = '2\.5': write a whole number"):
         read(tmp_path, "a\n2.5\n", whole=True)
 
