@@ -90,7 +90,7 @@ class Probe:
                     return Choice(guess, FINEST)  # Near enough: a scarce probe is of more use in the survey.
                 stride = max(stride, min(1.2 * abs(guess - near), 4.0))
             if self._left <= 0:  # Going on unseen is safe upwards only.
-                level = min(near + stride / 2, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)
+                level = min(near + stride, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)
                 return Choice(level, stride, settled=False)
             far = min(near + stride, self.top) if rising else max(near - stride, LOWEST)
             if (over(far) > 0) != rising:

@@ -47,7 +47,7 @@ def write_report(folder: Path, mode: Mode, sections: Mapping[str, Section]) -> P
         Paragraph(
             f"The simulations of {_PAPER}, run by edgesteer in {mode.name} mode with seed {mode.seed}. They use the "
             "paper's table of parameters and the shared delay model. Each verdict is computed from this run. "
-            "The paper's testbed needs real traffic: `edgesteer experiment` runs that."
+            "The paper's testbed needs real traffic: the command edgesteer experiment runs that."
         )
     ]
     if not mode.drl:

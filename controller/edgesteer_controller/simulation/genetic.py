@@ -13,8 +13,6 @@ from edgesteer_controller.model import link_limit, score
 from edgesteer_controller.problem import Floats, Ints, Packed, Problem, Solution
 from edgesteer_controller.simulation.shares import local_plan, scored
 
-MAX_SITES = 300
-
 
 class GeneticOptions(msgspec.Struct, frozen=True):
     population: Annotated[int, msgspec.Meta(ge=2, le=500)] = 20

@@ -18,6 +18,9 @@ from edgesteer_controller.simulation.shares import local_plan, plan_by_shares
 from edgesteer_controller.simulation.terms import Policy, Terms
 from edgesteer_controller.solvers.interface import SOLVERS, solve
 
+MAX_SH_SITES = 300
+MAX_DRL_SITES = 50
+
 T = TypeVar("T")
 
 
@@ -91,15 +94,15 @@ def _load_balanced(_choice: PolicyChoice, _terms: Terms, _fleet: Problem) -> Pol
 
 def _standard_heuristic(choice: PolicyChoice, terms: Terms, fleet: Problem) -> Policy:
     options = choice.settings(genetic.GeneticOptions)
-    _check_size(choice, fleet, genetic.MAX_SITES)
+    _check_size(choice, fleet, MAX_SH_SITES)
     genetic.evolve(fleet, genetic.GeneticOptions(2, 1), 0)
     return Priced(terms, lambda problem, seed, _last: genetic.evolve(problem, options, seed))
 
 
 def _reinforcement(choice: PolicyChoice, terms: Terms, fleet: Problem) -> Policy:
+    _check_size(choice, fleet, MAX_DRL_SITES)
     from edgesteer_controller.simulation import reinforcement
 
-    _check_size(choice, fleet, reinforcement.MAX_SITES)
     return reinforcement.Learner(terms, fleet, choice.settings(reinforcement.LearnerOptions))
 
 

@@ -20,7 +20,6 @@ from edgesteer_controller.problem import Problem, Solution
 from edgesteer_controller.simulation.shares import local_plan, plan_by_shares
 from edgesteer_controller.simulation.terms import Terms
 
-MAX_SITES = 50
 _REPLAYS = 32
 _ROUND_STEPS = 512
 _REMEMBERED_SLOTS = 2000

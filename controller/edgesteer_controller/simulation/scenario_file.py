@@ -1,5 +1,6 @@
 """Read a scenario's TOML file and the traces that it names."""
 
+import reprlib
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -184,9 +185,8 @@ def _per_site(path: Path, key: str, given: object, sites: list[Name]) -> list[fl
         numbers = read(list[float]) if isinstance(given, list) else [read(float)] * len(sites)
     if len(numbers) != len(sites):
         names = ", ".join(sites[:8]) + (", ..." if len(sites) > 8 else "")
-        validation.refuse(
-            f"{path}: {key}", given, f"give one number for each of the trace's {len(sites)} sites: {names}"
-        )
+        fix = f"give one number for each of the trace's {len(sites)} sites: {names}"
+        raise UserError(f"{path}: {key} = {reprlib.repr(given)}: {fix}")
     return numbers
 
 

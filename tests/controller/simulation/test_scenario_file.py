@@ -67,7 +67,7 @@ def test_a_queue_scenario_takes_workers_a_capacity_trace_and_no_budget(tmp_path)
         ({"capacity_hz": "[1, 2, 3]"}, "capacity_hz = .*2 sites: Köln, Plant 2"),
         ({"capacity_hz": None}, "exactly one of the two"),
         ({"capacity_hz": "[0, 1]", "bandwidth_bps": "0"}, "plant.toml: in slot 1, at Köln"),
-        ({"sites": '["Koln", "Plant 2"]'}, 'did you mean "Köln"'),
+        ({"sites": '["Köln", "Plant2"]'}, 'did you mean "Plant 2"'),
         ({"trace": '"gone.csv"'}, "gone.csv: cannot read"),
         ({"demand": "a,b\n1,2\n1,2.5\n"}, "demand.csv: line 3: b = '2.5': write a whole number"),
         ({"demand": "a,b\n1,2\n1,1e13\n"}, "demand.csv: b = 1e.13: write at most"),

@@ -1,0 +1,110 @@
+"""How near `v = "auto"` comes to hindsight, beside the Myopic baseline in the same run.
+
+python benchmarks/budget.py [SCENARIO.toml ...]    # those files, the generators, and traces unlike them
+python benchmarks/budget.py --growth               # time and memory at ten times the slots, and the sites
+"""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgesteer_common.tables import write_csv
+from edgesteer_controller.simulation.frontier import hindsight
+from edgesteer_controller.simulation.generators import GENERATORS, generate
+from edgesteer_controller.simulation.runner import simulate
+from edgesteer_controller.simulation.scenario import Scenario
+from edgesteer_controller.simulation.scenario_file import load_scenario
+
+GROWTH_SCENARIO = """
+trace = "demand.csv"
+budget = {budget}
+cycles_per_request = 3e5
+request_bits = 3e5
+capacity_hz = {capacity_hz}
+bandwidth_bps = 5e10
+link_cost = 1
+"""
+
+
+def generated(seeds: int) -> Iterator[Scenario]:
+    for generator in GENERATORS:
+        for seed in range(seeds):
+            yield replace(generate(generator, seed=seed), name=f"{generator}, seed {seed}")
+
+
+def unlike() -> Iterator[Scenario]:
+    """The paper's fleet under other demand, budgets and units."""
+    table = generate(slots=400)
+    table = replace(table, fleet=replace(table.fleet, energy_factor=0))
+    share = np.linspace(0, 1, table.slots)[:, None]
+    even = table.requests.mean(axis=1, keepdims=True)
+    surging = np.random.default_rng(0).random((table.slots // 10, 5)).repeat(10, axis=0) < 0.1
+    demands = {
+        "demand triples evenly": table.requests * (0.5 + share),
+        "demand falls to a third evenly": table.requests * (1.5 - share),
+        "demand doubles halfway": table.requests * np.where(share < 0.5, 1, 2),
+        "imbalance vanishes halfway": np.where(share < 0.5, table.requests, table.requests[:, ::-1]),
+        "rare surges of ten slots": even * np.where(surging, 3.5, 0.7),
+    }
+    for name, requests in demands.items():
+        yield replace(table, name=name, requests=requests.astype(np.int64))
+    table = table.first(200)
+    yield replace(table.first(20), name="20 slots")
+    yield replace(table, name="periods of 24 slots", period_slots=24)
+    yield replace(table, name="a tight budget", budget=1.0)
+    yield replace(table, name="a loose budget", budget=100.0)
+    yield replace(table, name="the printed model", fleet=replace(table.fleet, model="printed"))
+    small_costs = replace(table.fleet, link_cost=table.fleet.link_cost * 1e-9)
+    yield replace(table, name="costs in billionths", fleet=small_costs, budget=20e-9)
+    yield replace(generate("daily", slots=432), name="daily, one day a period", period_slots=144)
+
+
+def print_gaps(scenarios: list[Scenario]) -> None:
+    print("| Scenario | Worst period's spend | auto, above hindsight | Myopic, above hindsight |\n|---|---|---|---|")
+    for scenario in scenarios:
+        best_s = hindsight(scenario).delay_s
+        auto, myopic = simulate(replace(scenario, v="auto")), simulate(scenario, "myopic")
+        spend = max(auto.cost[period].mean() for period in scenario.periods()) / (scenario.budget or np.inf)
+        gaps = " | ".join(f"{run.mean_delay_s / best_s - 1:.2%}" for run in (auto, myopic))
+        print(f"| {scenario.name} | {spend:.3f} | {gaps} |", flush=True)
+
+
+def print_growth() -> None:
+    print("| Sites | Slots | Reading, s | Reading, peak MiB | Simulating, ms a slot |\n|---|---|---|---|---|")
+    for sites, slots in ((10, 1000), (10, 10_000), (100, 1000)):
+        scenario = generate(sites=sites, slots=slots)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "scenario.toml")
+            path.write_text(GROWTH_SCENARIO.format(budget=4 * sites, capacity_hz=scenario.capacity_hz[0].tolist()))
+            write_csv(path.with_name("demand.csv"), scenario.sites, scenario.requests.tolist())
+            tracemalloc.start()
+            load_scenario(path)
+            peak_mib = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+            started = time.process_time()
+            loaded = load_scenario(path)
+            reading_s = time.process_time() - started
+        slot_ms = 1000 * simulate(loaded).seconds_per_slot
+        print(f"| {sites} | {slots:,} | {reading_s:.3f} | {peak_mib:.1f} | {slot_ms:.1f} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--seeds", type=int, default=3, help="how many of each generator")
+    parser.add_argument("--growth", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.growth:
+        print_growth()
+    else:
+        print_gaps([*map(load_scenario, arguments.files), *unlike(), *generated(arguments.seeds)])
+
+
+if __name__ == "__main__":
+    main()
