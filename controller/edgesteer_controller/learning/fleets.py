@@ -69,7 +69,7 @@ def live_slot(random: Random, sites: int) -> Problem:
     utilisation = random.uniform(0.35, 0.9) if random.random() < 0.6 else random.uniform(0.02, 1.4)
     rates = demand / (demand.sum() or 1) * utilisation * capacity.sum()
     narrow = random.random((sites, sites)) < (random.random() if random.random() < 0.2 else 0)
-    slot_s = _spread(random, 30, 5000) / (rates.mean() or 1)
+    slot_s = float(_spread(random, 30, 5000) / (rates.mean() or 1))
     problem = Problem(
         "queue",
         np.rint(rates * slot_s),
@@ -104,7 +104,7 @@ def _distances(random: Random, sites: int) -> Floats:
     places = random.random((sites, 2))
     if random.random() < 0.4:
         places = 0.9 * random.random((3, 2))[random.integers(3, size=sites)] + 0.1 * places
-    return np.minimum(np.linalg.norm(places[:, None] - places, axis=2), 1.0)  # type: ignore[no-any-return]
+    return np.asarray(np.minimum(np.linalg.norm(places[:, None] - places, axis=2), 1.0))
 
 
 def _link_costs(random: Random, sites: int) -> Floats:

@@ -39,7 +39,7 @@ class Heads(nn.Module):
         self.bias = nn.Parameter(torch.zeros(heads, outputs))
 
     def forward(self, rows: Tensor) -> Tensor:
-        fleets = rows.unflatten(0, (-1, len(self.weight)))
+        fleets = rows.view(-1, len(self.weight), rows.shape[1])
         return (torch.einsum("fhi,hoi->fho", fleets, self.weight) + self.bias).flatten(0, 1)
 
 

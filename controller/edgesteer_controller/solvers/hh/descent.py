@@ -33,8 +33,9 @@ def margins(terms: Terms, loads: Ints) -> tuple[Floats, Floats]:
 def _descend(problem: Packed, weight: float, draft: Draft, prices: Floats, batch: int, last: int, turn: int) -> None:
     count_loads(problem.requests, draft)
     rows, loads = len(draft.sources), draft.loads
+    first = int(np.int64(0))  # Numba would compile `_price_servers` a second time for a literal.
     while batch >= last:
-        _price_servers(problem, weight, loads, prices, batch, np.int64(0), len(loads))
+        _price_servers(problem, weight, loads, prices, batch, first, len(loads))
         still, turns_left = 0, rows * (16 + 2 * len(draft.sinks))
         while still < rows and turns_left:
             turn, turns_left, still = (turn + 1) % rows, turns_left - 1, still + 1

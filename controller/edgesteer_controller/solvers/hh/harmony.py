@@ -33,6 +33,7 @@ class HarmonySearch:
         if options.memory_size > (most := _MAX_MEMORY_LINKS * 4 // problem.sites**2):
             refuse("memory_size", options.memory_size, f"write {most} or less for a fleet of {problem.sites} sites")
         self._ends_at = math.inf if deadline_s is None else time.perf_counter() + deadline_s
+        self._explores_until = self._ends_at
         self.terms = terms_of(problem)
         self.imbalance = imbalance_of(self.terms)
         self.random = np.random.default_rng(seed % 2**64)
@@ -48,8 +49,13 @@ class HarmonySearch:
     def out_of_time(self) -> bool:
         return time.perf_counter() >= self._ends_at
 
+    @property
+    def _must_finish(self) -> bool:
+        return time.perf_counter() >= self._explores_until
+
     def best_flows(self, roles: Roles, guide: Ints | None = None) -> Candidate:
         """A feasible plan for repaired `roles`. What those roles allow of `guide`, a flow matrix, joins the memory."""
+        self._explores_until = (time.perf_counter() + self._ends_at) / 2  # The polish needs the other half.
         draft = empty_draft(self.terms, roles)
         links = draft.sources[:, None], draft.sinks
         if draft.flows.size:
@@ -88,7 +94,7 @@ class HarmonySearch:
         harmonies, scores = [least], [self._score(draft)]
         penalty = self._options.penalty * scores[0] / max(int(self._requests.sum()), 1)
         for place in range(1, self._options.memory_size):
-            if place > 1 + (guide is not None) and self.out_of_time:
+            if place > 1 + (guide is not None) and self._must_finish:
                 break
             if place == 1 and guide is not None:
                 draft.flows[:] = guide
@@ -109,8 +115,7 @@ class HarmonySearch:
             columns = self.random.integers(len(draft.sinks), size=len(rows))
             draft.flows[rows, columns] = draft.links[rows, columns, LIMIT]
             self._repair(draft)
-        last_batch = max(self._first_batch >> _SEED_HALVINGS, 1)
-        descend(self.terms, draft, self._first_batch, last_batch, self._any_row(draft))
+        self._descend(draft, max(self._first_batch >> _SEED_HALVINGS, 1))
 
     def _improvise(self, draft: Draft, memory: Memory) -> None:
         options, links = self._options, max(int(np.count_nonzero(memory.bounds)), 4)
@@ -121,7 +126,7 @@ class HarmonySearch:
         )
         at_once = max(_LINKS_BETWEEN_CLOCK_READINGS // (draft.flows.size + 100), 1)
         for done in range(0, options.improvisations, at_once):
-            if self.out_of_time:
+            if self._must_finish:
                 break
             times = min(at_once, options.improvisations - done)
             improvise(self.terms.problem, self.terms.weight, draft, memory, rates, times, self._dice)
@@ -131,11 +136,17 @@ class HarmonySearch:
         draft.flows[:] = memory.harmonies[memory.scores.argmin()]
         self._repair(draft)
         for _ in range(self._options.polish_rounds):
-            if self.out_of_time:
+            self._descend(draft, 1)
+            if self.out_of_time or not swap_sinks(draft.links, draft.flows, self._any_row(draft)):
                 break
-            descend(self.terms, draft, self._first_batch, 1, self._any_row(draft))
-            if not swap_sinks(draft.links, draft.flows, self._any_row(draft)):
-                break
+
+    def _descend(self, draft: Draft, last_batch: int) -> None:
+        """Coarse flows can swamp a site, so the first few halvings run however late it is: all, on a small fleet."""
+        halvings = max(_LINKS_BETWEEN_CLOCK_READINGS // draft.flows.size, 1)
+        batch = self._first_batch
+        while batch >= last_batch:
+            descend(self.terms, draft, batch, max(batch >> halvings - 1, last_batch), self._any_row(draft))
+            batch = 0 if self.out_of_time else batch >> halvings
 
     def _score(self, draft: Draft, penalty: float = 0.0) -> float:
         return penalised(self.terms.problem, self.terms.weight, draft, penalty)

@@ -23,7 +23,7 @@ def repair_roles(terms: Terms, roles: Roles) -> Roles:
     problem = terms.problem
     has_server = problem.capacity_hz > 0
     repaired = np.where(has_server, roles, SOURCE).astype(np.int8)
-    for site in np.flatnonzero(~has_server):
+    for site in np.flatnonzero(~has_server).tolist():
         _open_sinks(terms, repaired, site)
     if SINK not in repaired and SOURCE in repaired and has_server.any():
         repaired[_least_loaded_first(terms, np.flatnonzero(has_server))[0]] = SINK

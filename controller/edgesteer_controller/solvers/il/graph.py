@@ -4,7 +4,7 @@ Every price is a multiple of what one request adds when the load is even, and ev
 demand. A change to any feature changes what a model's weights mean, and so needs a new model format version.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -127,6 +127,6 @@ def _edge_features(terms: Terms, prices: _Prices, receivers: Ints, senders: Ints
     return _squashed(*columns)
 
 
-def _squashed(*columns: Floats | NDArray[np.bool_]) -> Features:
+def _squashed(*columns: NDArray[Any]) -> Features:
     """Linear near zero and logarithmic beyond, so that an overloaded site does not drown the others."""
     return np.asarray(np.arcsinh(np.array(columns).clip(-_FAR, _FAR)).T / 2, np.float32)
