@@ -50,7 +50,8 @@ class Surveyor:
         offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
         links = self._link_arrays(sites, serving.tolist(), state.bytes_per_forward or _REQUEST_BYTES)
-        return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, *links))
+        in_flight = np.array([member.part.in_flight for member in members], np.int64) * serving
+        return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, in_flight, *links))
 
     def statuses(self, state: Checkpoint, now: float) -> dict[str, SiteStatus]:
         """A site whose agent is silent is still there while some peer's proxy can reach its proxy."""

@@ -19,6 +19,7 @@ class Fleet:
     capacity_rps: Floats
     offered_rps: Floats
     workers: Ints
+    in_flight: Ints
     peers: Ints
     room_rps: Floats
     delay_s: Floats

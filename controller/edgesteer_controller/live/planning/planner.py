@@ -10,7 +10,7 @@ from edgesteer_controller.live.planning.fleet import Decision, Fleet, by_row, ra
 from edgesteer_controller.live.planning.flows import FULL, FlowSolver, without_swamping
 from edgesteer_controller.live.planning.guard import settle
 from edgesteer_controller.live.planning.pricing import Pricing
-from edgesteer_controller.live.planning.spill import spill_shares
+from edgesteer_controller.live.planning.spill import eased_guards, spill_shares
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.model import queue_length
 from edgesteer_controller.problem import Floats, Problem
@@ -53,6 +53,7 @@ class Planner:
         solved_rps = without_swamping(fleet, solved_rps)
         shares = np.where(swamped[:, None], by_row(solved_rps), spill_shares(fleet, solved_rps, last_penalty_s))
         weighted = _decision(fleet, solved_rps, 0.0, problem)
+        least_guards = eased_guards(fleet, solved_rps, self._slot_s)
         unguarded = swamped | (fleet.capacity_rps == 0) | (shares.sum(axis=1) == 0)
 
         def decide(price: float) -> Decision:
@@ -70,7 +71,7 @@ class Planner:
             return replace(
                 weighted,
                 stay=np.where(unguarded, weighted.stay, 1.0),
-                guards=np.where(unguarded, NO_GUARD, guards),
+                guards=np.where(unguarded, NO_GUARD, np.maximum(guards, least_guards)),
                 shares=shares,
                 forwarded_rps=forwarded_rps,
                 latency_s=_latency_s(fleet, forwarded_rps, in_flight),
@@ -139,6 +140,7 @@ def _swamped(fleet: Fleet, solved_rps: Floats) -> np.ndarray:
 def compile_all(settings: ControllerSettings) -> None:
     """Decide once for a tiny fleet, so that no live slot waits for the compiler and bad solver options show now."""
     pair, ones = np.array([9.0, 9.0]), np.ones((2, 1))
-    fleet = Fleet(np.array([9.0, 1.0]), pair, pair, np.array([1, 1]), np.array([[1], [0]]), 99 * ones, ones / 99, ones)
+    counts, peers = np.array([1, 1]), np.array([[1], [0]])
+    fleet = Fleet(np.array([9.0, 1.0]), pair, pair, counts, counts, peers, 99 * ones, ones / 99, ones)
     for service in ("", *(name.id for name in settings.services)):
         Planner(settings, service).decide(fleet, Pacer(1.0, 10), deadline_s=1.0)

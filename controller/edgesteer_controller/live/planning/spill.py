@@ -1,22 +1,24 @@
-"""Where a site's overflow should go."""
+"""Where a site's overflow should go, and how fast a long queue may be handed over."""
 
 import numpy as np
 
-from edgesteer_controller.live.planning.fleet import Fleet, by_row
-from edgesteer_controller.problem import Floats
+from edgesteer_controller.live.planning.fleet import Fleet, by_row, ratio
+from edgesteer_controller.problem import Floats, Ints
 
 # Overflow comes in bursts, and demand can jump within a slot. So beside the solver's flows, every site is given a way
 # out for a surge of this part of its capacity.
-_SURGE = 0.5
+_SURGE = 0.35
 # A peer that is worse by this many service times gets 1/e as much of that surge, for the same spare capacity.
-_TOLERANCE = 1.0
+_TOLERANCE = 0.6
 _LEAST_SPARE = 0.02
+_LONG_QUEUE = 5  # in flight for each worker
+_DRAIN_SHARE = 0.9
 
 
 def spill_shares(fleet: Fleet, forwarded_rps: Floats, penalty_s: Floats) -> Floats:
     """The solver's flows, plus a surge spread over the peers that are near, cheap and have room."""
     is_open = fleet.room_rps > 0
-    spare_rps = np.maximum(fleet.offered_rps - fleet.load_rps(forwarded_rps), _LEAST_SPARE * fleet.offered_rps)
+    spare_rps = np.maximum(_spare_rps(fleet, forwarded_rps), _LEAST_SPARE * fleet.offered_rps)
     spare_rps = np.clip(fleet.room_rps - forwarded_rps, 0, spare_rps[fleet.peers])
     peer_service_s = fleet.service_s[fleet.peers]
     total_s = fleet.delay_s + penalty_s + peer_service_s
@@ -25,3 +27,21 @@ def spill_shares(fleet: Fleet, forwarded_rps: Floats, penalty_s: Floats) -> Floa
     appeal = spare_rps * np.exp(-np.clip(behind_s / (_TOLERANCE * usual_service_s + 1e-9), 0, 50))
     surge_rps = _SURGE * np.maximum(fleet.capacity_rps, 1e-9 + fleet.demand_rps * (fleet.capacity_rps == 0))
     return by_row(forwarded_rps + surge_rps[:, None] * by_row(appeal))
+
+
+def eased_guards(fleet: Fleet, forwarded_rps: Floats, slot_s: float) -> Ints:
+    """The least guard for each site that has a long queue, and 0 for the others.
+
+    Under a low guard such a site would send everything away until its queue had drained, and swamp its peers. So its
+    guard comes down no faster than they have room for.
+    """
+    queued = np.where(fleet.in_flight > _LONG_QUEUE * fleet.workers, fleet.in_flight, 0)[:, None] * (fleet.room_rps > 0)
+    spare_rps = np.maximum(_spare_rps(fleet, forwarded_rps), 0)
+    room_rps = np.minimum((ratio(spare_rps, fleet.inbound_rps(queued))[fleet.peers] * queued), fleet.room_rps)
+    least: Ints = np.maximum(queued.max(axis=1) - _DRAIN_SHARE * room_rps.sum(axis=1) * slot_s, 0).astype(np.int64)
+    return least
+
+
+def _spare_rps(fleet: Fleet, forwarded_rps: Floats) -> Floats:
+    """Room that a site makes by forwarding its own requests does not count: a guest there would only displace more."""
+    return fleet.offered_rps - fleet.demand_rps - fleet.inbound_rps(forwarded_rps)
