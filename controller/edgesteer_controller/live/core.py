@@ -93,6 +93,7 @@ class Core:
                 self.dropped["too_many_services"] += 1
                 self._throttle.warn("services", f"ignoring service '{name}': the limit is {_MAX_LOOPS}. Use `only`")
                 return None
-            state = Checkpoint(name=str(name), slot_s=float(self.settings.slot))
+            drained = {site for loop in self.services.values() for site in loop.state.drained}
+            state = Checkpoint(name=str(name), slot_s=float(self.settings.slot), drained=drained)
             self.services[service] = ServiceLoop(self.settings, service, self._me, state, self._listening_since)
         return self.services.get(service)

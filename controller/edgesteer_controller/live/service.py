@@ -164,7 +164,7 @@ class ServiceLoop:
         state, sites = self.state, list[SiteView]()
         if survey:
             planned = None if self.mode == "pause" else decision
-            sites = showing.site_views(self.members, survey, planned, state.term, state.seq, now)
+            sites = showing.site_views(self.members, survey, planned, state, now)
         budget = self.spending.view(decision.price_s if decision else 0.0)
         if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.swamped) > 0):
             self._narrated_at = now

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from edgesteer_controller.live.checkpoint import Checkpoint
 from edgesteer_controller.live.member import Member, Traffic
 from edgesteer_controller.live.planning.fleet import Decision, Fleet
 from edgesteer_controller.live.planning.planner import NO_GUARD, latency_by_weights
@@ -16,7 +17,7 @@ _APPLIED_WITHIN_SLOTS = 4
 
 
 def site_views(
-    members: Mapping[str, Member], survey: Survey, decision: Decision | None, term: int, seq: int, now: float
+    members: Mapping[str, Member], survey: Survey, decision: Decision | None, state: Checkpoint, now: float
 ) -> list[SiteView]:
     views = []
     for row, site in enumerate(survey.sites):
@@ -29,6 +30,7 @@ def site_views(
                 id=site,
                 name=member.name,
                 status=status,
+                drained=site in state.drained,
                 role=_role(site, traffic),
                 report_age_s=now - member.heard_at,
                 arrival_rps=traffic.arrival_rps,
@@ -41,7 +43,8 @@ def site_views(
                 latency_s=traffic.latency_s,
                 guard=None if guard == NO_GUARD else guard,
                 agent_state=member.part.in_force.state,
-                plan_applied=_is_applied(member, status, term, seq),
+                plan_applied=_is_applied(member, status, state.term, state.seq),
+                plan_seq=member.part.in_force.seq,
                 plan_error=member.part.in_force.error,
                 flows=_flows(site, member, traffic, dict(zip(member.peers, planned.tolist(), strict=False))),
             )

@@ -22,11 +22,13 @@ class FlowView:
 
 @dataclass(frozen=True)
 class SiteView:
-    """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw."""
+    """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw. `drained` holds even while
+    the site is switched off. `plan_seq` is the slot of the plan that its proxy follows."""
 
     id: str
     name: str
     status: SiteStatus
+    drained: bool
     role: Literal["source", "sink", "both", "isolated"]
     report_age_s: float
     arrival_rps: float
@@ -40,6 +42,7 @@ class SiteView:
     guard: int | None
     agent_state: Literal["local", "plan", "fallback"]
     plan_applied: bool
+    plan_seq: int
     plan_error: str | None
     flows: list[FlowView]
 
