@@ -56,10 +56,11 @@ class Job(NamedTuple):
     sites: int = 5
     match: str = "low"
     budget: float = PAPER_BUDGET
+    backlog: float = 0.0
 
     def scenario(self) -> Scenario:
         table = generate("paper", sites=self.sites, slots=self.slots, seed=self.seed, match=self.match)
-        return replace(table, v=self.v, budget=self.budget * self.sites / 5)
+        return replace(table, v=self.v, budget=self.budget * self.sites / 5, backlog=self.backlog)
 
 
 class Lab:

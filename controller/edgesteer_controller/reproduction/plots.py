@@ -10,7 +10,7 @@ from edgesteer_common.report_page import Figure
 from edgesteer_controller.problem import Floats
 
 _SCHEMES = ("HH", "IL", "Exact", "SH", "DRL", "Myopic", "KG, K=1", "KG, K=10", "LBS", "NS")
-_COLOURS = {**dict(zip(_SCHEMES, qualitative.D3, strict=True)), "Budget": "black", "HH, v = auto": "black"}
+_COLOURS = {**dict(zip(_SCHEMES, qualitative.D3, strict=True)), "Budget": "darkgrey", "HH, v = auto": "black"}
 _SYMBOLS = ("circle-open", "x-thin-open", "square-open", "diamond-open", "triangle-up-open", "star-open")
 
 

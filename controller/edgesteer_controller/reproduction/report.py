@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from plotly.offline import get_plotlyjs
 from edgesteer_common.report_page import Block, Download, Heading, Paragraph, Table, write_page
 from edgesteer_common.tables import write_csv
 from edgesteer_controller.reproduction.conditions import budgets, matches
-from edgesteer_controller.reproduction.lab import Lab, Mode
+from edgesteer_controller.reproduction.lab import FULL, Lab, Mode
 from edgesteer_controller.reproduction.over_time import over_time
 from edgesteer_controller.reproduction.scaling import scaling
 from edgesteer_controller.reproduction.schemes import schemes
@@ -50,6 +51,11 @@ def write_report(folder: Path, mode: Mode, sections: Mapping[str, Section]) -> P
             "The paper's testbed needs real traffic: the command edgesteer experiment runs that."
         )
     ]
+    if mode.slots < FULL.slots:
+        note = (
+            f"The paper ran {FULL.slots} slots. In {mode.slots}, a backlog has less time to be repaid, so a smaller V"
+        )
+        blocks.append(Paragraph(f"{note} is needed to hold the budget.", warning=True))
     if not mode.drl:
         blocks.append(Paragraph("DRL is left out. It needs: pip install 'edgesteer[learn]'", warning=True))
     for name, section in sections.items():
@@ -72,7 +78,7 @@ def _workers(processes: int) -> Iterator[Executor]:
     others = set(multiprocessing.active_children())
     spawn = multiprocessing.get_context("spawn")
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    executor = ThreadPoolExecutor(1) if processes == 1 else ProcessPoolExecutor(processes, spawn, _ignore_interrupts)
+    executor = ThreadPoolExecutor(1) if processes == 1 else ProcessPoolExecutor(processes, spawn, _follow_parent)
     try:
         yield executor
     finally:
@@ -81,5 +87,13 @@ def _workers(processes: int) -> Iterator[Executor]:
             worker.terminate()
 
 
-def _ignore_interrupts() -> None:
+def _follow_parent() -> None:
+    """In a worker: leave Ctrl-C to the parent, and end when it ends, however it does."""
+
+    def wait_and_exit() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait_and_exit, daemon=True).start()

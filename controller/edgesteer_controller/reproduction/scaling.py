@@ -9,10 +9,10 @@ from edgesteer_controller.reproduction import plots
 from edgesteer_controller.reproduction.lab import PAPER_BUDGET, PAPER_V, Job, Lab
 from edgesteer_controller.reproduction.section import Finding, Section, falls, span
 from edgesteer_controller.simulation.genetic import GeneticOptions, evolve
-from edgesteer_controller.simulation.runner import simulate
 from edgesteer_controller.solvers.hh.options import SwarmOptions
 from edgesteer_controller.solvers.interface import solve
 
+_LEAD_IN_SLOTS = 300
 _RACE_SLOTS = 5
 _RACE_GENERATIONS = 20_000
 _RACE_MARGIN = 1.005
@@ -27,7 +27,8 @@ def scaling(lab: Lab) -> Section:
     schemes = {"HH": "hh", "IL": "il", "Exact": "exact", "SH": f"sh:generations={generations}", "DRL": lab.mode.drl}
     policies = {name: policy for name, policy in schemes.items() if policy}
     base = lab.job("exact", v=PAPER_V, slots=lab.mode.scaling_slots)
-    fleets = {sites: base._replace(sites=sites) for sites in lab.mode.fleets}
+    lead_ins = lab.runs({sites: base._replace(sites=sites, slots=_LEAD_IN_SLOTS) for sites in lab.mode.fleets})
+    fleets = {sites: base._replace(sites=sites, backlog=run.backlog[-50:].mean()) for sites, run in lead_ins.items()}
     runs = lab.runs(
         {
             (name, sites): job._replace(policy=policy)
@@ -44,7 +45,8 @@ def scaling(lab: Lab) -> Section:
     budgets = {"Budget": {sites: PAPER_BUDGET * sites / 5 for sites in fleets}}
     return Section(
         "Scaling",
-        f"{base.slots} slots at V = 1e8, with a budget of {PAPER_BUDGET:g} for every five factories. SH tries as many "
+        f"{base.slots} slots at V = 1e8, with a budget of {PAPER_BUDGET:g} for every five factories. Each run starts "
+        "from the backlog at which the exact solver settles, so that short runs compare fairly. SH tries as many "
         f"plans as HH's limits allow; a second timing lets it run until it is within 0.5% of HH's objective, or for "
         f"{_RACE_GENERATIONS:,} generations. Times are medians, which leave DRL's training out.",
         [
@@ -65,13 +67,12 @@ def scaling(lab: Lab) -> Section:
 
 
 def _race_ms(job: Job) -> float:
-    """SH's median time to come close to HH, on the last slots of a run of the exact solver."""
+    """SH's median time to come close to HH in the first slots."""
     scenario = job.scenario()
-    backlogs = np.append(0.0, simulate(scenario).backlog)
     evolve(scenario.fleet, GeneticOptions(generations=1), job.seed)
     times_ms = []
-    for slot in range(scenario.slots)[-_RACE_SLOTS:]:
-        problem = scenario.problem(slot).repriced(PAPER_V, backlogs[slot])
+    for slot in range(scenario.slots)[:_RACE_SLOTS]:
+        problem = scenario.problem(slot).repriced(PAPER_V, job.backlog)
         target = _RACE_MARGIN * solve(problem, "hh", seed=job.seed).objective
         started = time.process_time()
         evolve(problem, GeneticOptions(generations=_RACE_GENERATIONS), job.seed + slot, target)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from edgesteer_controller.budget import Pacer
+from edgesteer_controller.budget import Pacer, PacerState
+from edgesteer_controller.budget.state import Books
 from edgesteer_controller.problem import Problem, Solution
 from edgesteer_controller.simulation.frontier import within
 from edgesteer_controller.simulation.terms import Terms
@@ -20,7 +21,8 @@ class Priced:
     def __init__(self, terms: Terms, solver: Solver) -> None:
         self._terms = terms
         self._solver = solver
-        self._pacer = Pacer(terms.budget, terms.period_slots, terms.v, rolling=False)
+        start = PacerState(books=Books(backlog=terms.backlog))
+        self._pacer = Pacer(terms.budget, terms.period_slots, terms.v, start, rolling=False)
         self._last: Solution | None = None
         self._last_estimate: Solution | None = None
 

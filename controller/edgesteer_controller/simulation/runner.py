@@ -41,7 +41,8 @@ class Run:
 def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
     """A fresh policy for one run of the scenario. Bad options are refused here, and compiling is done here."""
     choice, first = PolicyChoice.parse(policy), scenario.problem(0)
-    terms = Terms(scenario.budget, scenario.period_slots or scenario.slots, scenario.slots, scenario.v, seed)
+    period_slots = scenario.period_slots or scenario.slots
+    terms = Terms(scenario.budget, period_slots, scenario.slots, scenario.v, seed, scenario.backlog)
     built = choice.build(terms, first)
     if choice.name not in ("ns", "lbs", "drl"):
         warm_up("exact")
@@ -51,7 +52,7 @@ def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
 
 def run_policy(scenario: Scenario, policy: Policy, on_plan: Callable[[int, Solution], None] | None = None) -> Run:
     record = np.zeros((5, scenario.slots))
-    backlog = 0.0
+    backlog = scenario.backlog
     for slot, problem in enumerate(scenario.problems()):
         started = time.process_time()
         solution = policy(slot, problem)

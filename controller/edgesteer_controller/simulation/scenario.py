@@ -13,6 +13,7 @@ class Scenario:
     """`requests` and `capacity_hz` have a row for each slot. `fleet` holds all that stays the same.
 
     `budget` is for each slot. It holds over every `period_slots`, or over the whole run if that is None.
+    `backlog` is the paper's virtual queue before the first slot, and `files` are those that it was read from.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Scenario:
     budget: float | None
     period_slots: int | None = None
     v: float | Literal["auto"] = "auto"
+    backlog: float = 0.0
     files: tuple[Path, ...] = ()
 
     @property

@@ -2,6 +2,7 @@
 
 import reprlib
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,6 +22,7 @@ from edgesteer_controller.solvers.interface import check_solvable
 
 MAX_SCENARIO_BYTES = 128 * 2**20
 SCENARIO_VERSION = 1
+_LINK_KEYS = ("bandwidth_bps", "link_cost", "rtt_s")
 
 Model = Literal["shared", "printed", "queue"]
 Budget = Annotated[float, msgspec.Meta(ge=0, le=validation.MAX_NUMBER)]
@@ -105,8 +107,8 @@ def load_scenario(path: Path) -> Scenario:
     else:
         capacity_hz = np.broadcast_to(_per_site(path, "capacity_hz", settings.capacity_hz, sites), requests.shape)
     workers = _per_site(path, "workers", settings.workers, sites)
+    links = {key: _per_link(path, key, getattr(settings, key), len(sites)) for key in _LINK_KEYS}
     try:
-        links = {key: _per_link(getattr(settings, key), len(sites)) for key in ("bandwidth_bps", "link_cost", "rtt_s")}
         numbers = {key: getattr(settings, key) for key in ("cycles_per_request", "request_bits", "energy_factor")}
         fleet = Problem(
             settings.model, requests[0], capacity_hz[0], workers=workers, slot_s=settings.slot_s, **links, **numbers
@@ -175,9 +177,7 @@ def _capacity_trace(path: Path, demand: Trace, sites: list[Name]) -> Floats:
 def _per_site(path: Path, key: str, given: object, sites: list[Name]) -> list[float]:
     """From one number for all sites, a list in their order, or a table by name."""
 
-    def read(kind: Any) -> Any:
-        return getattr(convert({key: given}, msgspec.defstruct("Setting", [(key, kind)]), str(path)), key)
-
+    read = partial(_setting, path, key, given)
     if isinstance(given, dict):
         table = {name.id: number for name, number in read(dict[Name, float]).items()}
         numbers = [table[site.id] for site in sites if site.id in table] if len(table) == len(sites) else []
@@ -190,8 +190,13 @@ def _per_site(path: Path, key: str, given: object, sites: list[Name]) -> list[fl
     return numbers
 
 
-def _per_link(given: Any, sites: int) -> Any:
-    return np.full((sites, sites), given) if type(given) in (int, float) else given
+def _per_link(path: Path, key: str, given: object, sites: int) -> Any:
+    """From one number for all links, or a matrix, which the problem checks."""
+    return given if isinstance(given, list) else np.full((sites, sites), _setting(path, key, given, float))
+
+
+def _setting(path: Path, key: str, given: object, kind: Any) -> Any:
+    return getattr(convert({key: given}, msgspec.defstruct("Setting", [(key, kind)]), str(path)), key)
 
 
 def _check_slots(source: str, scenario: Scenario) -> None:

@@ -11,6 +11,7 @@ class Terms(NamedTuple):
     slots: int
     v: float | Literal["auto"]
     seed: int
+    backlog: float
 
     def slots_left(self, slot: int) -> int:
         """How many slots of the period are still to be planned, this one included."""

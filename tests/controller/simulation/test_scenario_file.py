@@ -29,6 +29,7 @@ def load(folder, demand=DEMAND, encoding="utf-8", **changes):
         {},
         {"encoding": "utf-16", "demand": "sep=;\nWeek 3\nZeit;Köln;Plant 2\n08:00;5,0;1\n;;\n08:10;7;0\n"},
         {"encoding": "cp1252", "budget": None, "Budget": '"2,5"', "V": '"Auto"', "model": '"SHARED"'},
+        {"link_cost": '"3"'},
         {"trace": r"'.\Demand.CSV'"},
         {"demand": "Takt,Köln,Plant 2\n1,5,1\n2,7,0\n"},
         {"capacity_hz": '{ "plant 2" = 2e9, "KÖLN" = 1e9 }'},
