@@ -1,6 +1,9 @@
 """How the solvers are compiled with Numba."""
 
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,12 +12,22 @@ from numba.extending import register_jitable
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+@functools.cache
+def _digest(folder: Path) -> str:
+    """Covers the files that every kernel builds on, and the folder of the solver that this one belongs to."""
+    here = Path(__file__).parent
+    files = [here / name for name in ("compiled.py", "problem.py", "model.py", "feasibility.py")]
+    files += sorted(folder.glob("*.py")) if folder.parent == here / "solvers" else []
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).hexdigest()[:8]
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the interpreter's lock, and is cached on disk if possible.
 
-    Numba caches beside the source, else in the user's cache folder. It notices a change to the kernel's own file
-    only: after editing a function that a kernel in another file calls, delete that file's `__pycache__`.
+    Numba caches beside the source, else in the user's cache folder. By itself it would notice a change to the kernel's
+    own file only, so the cache's name also carries a digest of the code that the kernel may call.
     """
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgesteer_controller.compiled import kernel, unchecked
+from edgesteer_controller.compiled import kernel
 from edgesteer_controller.problem import QUEUE, Ints, Packed, Problem
 
-_FEASIBLE, _NEGATIVE, _NO_SERVER, _BARRED, _OVER_BANDWIDTH, _WRONG_SUM = range(6)
+FEASIBLE, _NEGATIVE, _NO_SERVER, _BARRED, _OVER_BANDWIDTH, _WRONG_SUM = range(6)
 _FAULTS = {
     _NEGATIVE: "site {site} sends a negative number of requests to site {server}",
     _NO_SERVER: "site {site} sends requests to site {server}, which has no capacity",
@@ -25,14 +25,14 @@ def check_plan(problem: Problem, flows: ArrayLike) -> None:
     matrix = np.asarray(flows)
     if matrix.shape != problem.link_cost.shape or matrix.dtype.kind not in "iu":
         raise InfeasiblePlan(f"the flows are not {problem.sites} rows of {problem.sites} whole numbers")
-    fault, site, server = _first_fault(problem.packed, np.ascontiguousarray(matrix, np.int64))
-    if fault != _FEASIBLE:
+    fault, site, server = first_fault(problem.packed, np.ascontiguousarray(matrix, np.int64))
+    if fault != FEASIBLE:
         raise InfeasiblePlan(_FAULTS[fault].format(site=site, server=server))
 
 
-@unchecked
 @kernel
-def _first_fault(problem: Packed, flows: Ints) -> tuple[int, int, int]:
+def first_fault(problem: Packed, flows: Ints) -> tuple[int, int, int]:
+    """What is wrong, or `FEASIBLE`, and on which link, for flows of the right shape."""
     for site in range(len(flows)):
         unsent = problem.requests[site]
         for server in range(len(flows)):
@@ -55,4 +55,4 @@ def _first_fault(problem: Packed, flows: Ints) -> tuple[int, int, int]:
                 return _OVER_BANDWIDTH, site, server
         if unsent:
             return _WRONG_SUM, site, site
-    return _FEASIBLE, 0, 0
+    return FEASIBLE, 0, 0

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgesteer_common.errors import UserError
 from edgesteer_controller.compiled import inlined, kernel, step
 from edgesteer_controller.problem import PRINTED, QUEUE, SHARED, Ints, Packed, Problem
+from edgesteer_controller.validation import refuse
 
 KNEE = 0.98
 """The utilisation past which a queue's length grows as a parabola, and so stays finite."""
@@ -24,9 +24,9 @@ class Score(NamedTuple):
 
 def evaluate(problem: Problem, flows: ArrayLike) -> Score:
     """What a plan achieves. This does not check that the plan is feasible."""
-    matrix = np.require(flows, np.int64, "CW")
-    if matrix.shape != problem.link_cost.shape:
-        raise UserError(f"flows has the shape {matrix.shape}: give {problem.sites} rows of {problem.sites} numbers")
+    matrix = np.require(flows, np.int64, ["C", "W"])
+    if matrix.shape != problem.link_cost.shape or (matrix is not flows and (matrix != flows).any()):
+        refuse("flows", flows, f"give {problem.sites} rows of {problem.sites} whole numbers")
     return Score(*score(problem.packed, matrix))
 
 
@@ -84,7 +84,8 @@ def server_term(problem: Packed, weight: float, server: int, load: int) -> float
 @step
 def link_term(problem: Packed, weight: float, site: int, server: int, flow: int) -> float:
     """The link's part of the objective, where `weight` is `delay_weight(problem)`."""
-    return weight * link_delay_s(problem, site, server, flow) + problem.backlog * flow * problem.link_cost[site, server]
+    cost: float = flow * problem.link_cost[site, server]
+    return weight * link_delay_s(problem, site, server, flow) + problem.backlog * cost
 
 
 @inlined

@@ -63,7 +63,9 @@ class Problem:
     rtt_s: Floats
     workers: Ints
     slot_s: float
-    _checked: Packed = field(repr=False)
+    packed: Packed = field(init=False, repr=False)
+    lacks_server: bool = field(init=False, repr=False)
+    _checked: Packed = field(repr=False)  # `packed` again, in a field that `dataclasses.replace` passes on.
 
     def __init__(
         self,
@@ -86,10 +88,10 @@ class Problem:
         sites = validation.count_sites(requests)
 
         def array(key: str, value: object) -> Any:
-            known = getattr(_checked, key, None)
+            known: Any = getattr(_checked, key, None)
             return (
                 known
-                if known is not None and value is known and len(known) == sites
+                if known is not None and len(known) == sites and value is known
                 else validation.array(key, value, sites)
             )
 
@@ -109,20 +111,18 @@ class Problem:
             validation.number("slot_s", slot_s),
         )
         vars(self).update(zip(Packed._fields, packed, strict=True), model=MODELS[packed.model], _checked=packed)
+        vars(self).update(packed=packed, lacks_server=not packed.capacity_hz.all())
 
     @property
     def sites(self) -> int:
         return len(self.requests)
 
-    @property
-    def packed(self) -> Packed:
-        return self._checked
-
     def repriced(self, v: float, backlog: float) -> Self:
         """The same slot at another price, `backlog / v`."""
         prices: dict[str, Any] = {"v": validation.number("v", v), "backlog": validation.number("backlog", backlog)}
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), **prices, _checked=self._checked._replace(**prices))
+        packed = self.packed._replace(**prices)
+        vars(twin).update(vars(self), **prices, packed=packed, _checked=packed)
         return twin
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:

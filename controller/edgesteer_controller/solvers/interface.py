@@ -8,25 +8,27 @@ import functools
 import importlib
 import time
 from collections.abc import Mapping
+from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller import validation
-from edgesteer_controller.compiled import unchecked
-from edgesteer_controller.feasibility import check_plan
+from edgesteer_controller.compiled import kernel, unchecked
+from edgesteer_controller.feasibility import FEASIBLE, check_plan, first_fault
 from edgesteer_controller.model import first_stranded, score
-from edgesteer_controller.problem import Infeasible, Ints, Problem, Solution
+from edgesteer_controller.problem import Infeasible, Ints, Packed, Problem, Solution
 
 SOLVERS = ("exact", "hh", "il")
 _REHEARSALS = 30  # Python speeds up a function only after its first calls, which shows in the quickest solves.
-_score = unchecked(score)
+_INT64 = np.dtype(np.int64)
 _NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
 
 
-class Found(NamedTuple):
+@dataclass(slots=True)
+class Found:
     """What a solver returns. `flows` is a new C-ordered int64 matrix; the rest passes into the `Solution`."""
 
     flows: Ints
@@ -91,18 +93,28 @@ def _run(
     options: Mapping[str, Any],
 ) -> Solution:
     started = time.perf_counter()
-    if np.count_nonzero(problem.capacity_hz) < len(problem.capacity_hz):
+    if problem.lacks_server:
         check_solvable(problem)
-    if warm_start is not None and warm_start.flows.shape != problem.link_cost.shape:
+    shape = problem.link_cost.shape
+    if warm_start is not None and warm_start.flows.shape != shape:
         warm_start = None
-    flows, bound, roles, hint = search(
-        problem, seed=seed, deadline_s=deadline_s, warm_start=warm_start, options=options
-    )
-    check_plan(problem, flows)
-    flows = np.ascontiguousarray(flows, np.int64)
-    delay_s, cost, objective = _score(problem.packed, flows)
-    bound = None if bound is None else min(bound, objective)
-    return Solution(flows, delay_s, cost, objective, bound, time.perf_counter() - started, roles, hint)
+    found = search(problem, seed=seed, deadline_s=deadline_s, warm_start=warm_start, options=options)
+    flows = found.flows
+    if flows.shape != shape or flows.dtype is not _INT64 or not flows.flags.c_contiguous:
+        check_plan(problem, flows)
+        flows = np.ascontiguousarray(flows, np.int64)
+    fault, (delay_s, cost, objective) = _review(problem.packed, flows)
+    if fault != FEASIBLE:
+        check_plan(problem, flows)  # Says what is wrong.
+    bound = found.lower_bound if found.lower_bound is None or found.lower_bound < objective else objective
+    return Solution(flows, delay_s, cost, objective, bound, time.perf_counter() - started, found.roles, found.hint)
+
+
+@unchecked
+@kernel
+def _review(problem: Packed, flows: Ints) -> tuple[int, tuple[float, float, float]]:
+    """The feasibility check and the score in one call, since each call costs as much as a small solve."""
+    return first_fault(problem, flows)[0], score(problem, flows)
 
 
 @functools.cache

@@ -23,8 +23,10 @@ def search(
     for key in options:
         validation.refuse(key, options[key], "the exact solver has no options; remove it, or choose another solver")
     stop_at = math.inf if deadline_s is None else time.perf_counter() + deadline_s
-    known = warm_start.hint if warm_start else None
-    root = solve_flow(problem.packed, known.prices if isinstance(known, Flow) else NO_PRICES, stop_at)
+    known_prices = warm_start.hint.prices if warm_start and isinstance(warm_start.hint, Flow) else NO_PRICES
+    if warm_start and len(known_prices) != 2 * problem.sites + 1:
+        known_prices = NO_PRICES
+    root = solve_flow(problem.packed, known_prices, stop_at)
     if root.objective == math.inf:
         return Found(_best_repair(problem, root, warm_start), root.bound, None, root)
     if root.bound >= root.objective * (1 - GAP) or problem.energy_factor * problem.backlog == 0:
@@ -38,6 +40,6 @@ def _best_repair(problem: Problem, unfinished: Flow, warm_start: Solution | None
     """The best of three plans: the unfinished one, the one that forwards least, and the earlier one."""
     starts = [unfinished.flows, np.zeros(unfinished.flows.shape, np.int64)]
     if warm_start:
-        starts.append(np.require(warm_start.flows, np.int64, "CW"))
+        starts.append(np.require(warm_start.flows, np.int64, ["C", "W"]))
     plans = (repair(problem.packed, flows) for flows in starts)
     return min(plans, key=lambda flows: score(problem.packed, flows)[2])

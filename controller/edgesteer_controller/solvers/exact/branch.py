@@ -47,13 +47,13 @@ class Tree:
         self._problem, self._stop_at = problem, stop_at
         self._network = build_network(problem.packed)
         self._numbers = itertools.count()
-        self._guesses: dict[bytes, float] = {}
         self._node_prices = root.prices
         self._settled_bound = math.inf
         self.flows, self._objective = root.flows, score(problem.packed, root.flows)[2]
         reachable = self._network[0]["workers"][problem.sites : -1] > 0
+        self._guesses = {np.packbits(reachable).tobytes(): root.open_bound}
         prices = root.prices[: problem.sites]
-        self._fresh_prices: Floats | None = np.zeros(problem.sites)  # Worth a try, besides a branch's own.
+        self._fresh_prices: Floats | None = None if root.bound > 0 else np.zeros(problem.sites)  # Worth one try.
         self._queue = [_Branch(root.bound, next(self._numbers), np.where(reachable, FREE, CLOSED), prices)]
 
     def explore(self) -> float:
@@ -111,7 +111,7 @@ class Tree:
         """The best prices that a few steps find, and the share of recent steps in which each server opened."""
         states = branch.states
         best = dual = self._dual(branch.prices, states)
-        direction, openness = dual.unserved, 1.0 * (dual.values < 0)
+        direction, openness = dual.unserved, (dual.values < 0).astype(np.float64)
         stride, stalled = 1.0, 0
         for turn in range(_LATER_STEPS if branch.number else _FIRST_STEPS):
             if turn % _STEPS_BETWEEN_GUESSES == 1:

@@ -4,7 +4,7 @@ import ctypes
 import math
 import time
 
-from llvmlite import binding
+from llvmlite import binding  # type: ignore[import-untyped]
 from numba import types
 
 from edgesteer_controller.compiled import step

@@ -14,8 +14,7 @@ import numpy as np
 from edgesteer_controller.compiled import step
 from edgesteer_controller.problem import Floats
 from edgesteer_controller.solvers.exact.clock import is_past
-from edgesteer_controller.solvers.exact.network import Records
-from edgesteer_controller.solvers.exact.terms import server_slope
+from edgesteer_controller.solvers.exact.network import Record, Records
 
 JUNCTION = np.dtype(
     [
@@ -34,8 +33,17 @@ _LINKS_BETWEEN_CLOCKS = 50_000
 
 
 @step
+def _linearise(server: Record, here: Record, load: float, mean_load: float) -> None:
+    """Take the server's load as `offset + grounding * price` near `load`, short of where energy makes that steep."""
+    load = max(load, mean_load / 8 + 1)
+    energy_slope = server.energy / load / load
+    here.grounding = 0.5 / (server.square + energy_slope / load)
+    here.offset = load - here.grounding * (2 * server.square * load - energy_slope)
+
+
+@step
 def _ground(nodes: Records, junctions: Records) -> float:
-    """Make each server's load linear in its price, `offset + grounding * price`, and return where all prices agree."""
+    """Connect the servers, and return the one price at which they would take all requests between them."""
     sites = len(nodes) // 2
     total = nodes[2 * sites].requests
     unserved, grounding = 1.0 * total, 0.0
@@ -43,12 +51,10 @@ def _ground(nodes: Records, junctions: Records) -> float:
         server, here = nodes[sites + site], junctions[site]
         here.outlet = site
         if server.workers:
-            load = max(nodes[site].requests, total // (4 * sites) + 1)
-            here.grounding = 0.5 / (server.square + server.energy / load / load / load)
-            here.offset = load + 0.5 - here.grounding * server_slope(server, 1, load)
+            _linearise(server, here, 1.0 * nodes[site].requests, total / sites)
             unserved -= here.offset
             grounding += here.grounding
-    return unserved / grounding
+    return float(unserved / grounding)
 
 
 @step
@@ -57,6 +63,9 @@ def _measure(nodes: Records, links: Records, junctions: Records, wires: Records)
     sites = len(nodes) // 2
     for index in range(2 * sites):
         here = junctions[index]
+        if here.grounding > 0 and nodes[sites + index].energy > 0:
+            load = here.offset + here.grounding * here.price
+            _linearise(nodes[sites + index], here, load, nodes[2 * sites].requests / sites)
         here.diagonal, here.residual = here.grounding, -here.offset - here.grounding * here.price
     count = 0
     for site in range(sites):

@@ -1,7 +1,7 @@
 """The cheapest plan that keeps every server open: a convex min-cost flow, solved on ever finer grids."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,8 @@ NO_PRICES = np.empty(0)
 _REFINEMENT = 4
 
 
-class Flow(NamedTuple):
+@dataclass(slots=True)
+class Flow:
     """If time ran out, `flows` is unbalanced and `objective` is infinite.
 
     Even then, `open_bound` holds for the plans that use every server, and `bound` for all plans.
@@ -38,20 +39,23 @@ def solve_flow(problem: Packed, known_prices: Floats, stop_at: float) -> Flow:
 
     If they were so large that rounding spoiled the proof, start again without them.
     """
-    if problem.model == SHARED:
-        flow = Flow._make(_flow_with_estimate(problem, known_prices, stop_at, True))
-    else:
-        flow = Flow._make(_flow_without_estimate(problem, known_prices, stop_at, None))
-    if flow.open_bound < flow.objective * (1 - GAP) < math.inf and len(known_prices):
+    sites = len(problem.requests)
+    flows, prices = np.zeros((sites, sites), np.int64), np.empty(2 * sites + 1)
+    run, estimate = (_flow_with_estimate, True) if problem.model == SHARED else (_flow_without_estimate, None)
+    objective, open_bound, bound = run(problem, known_prices, stop_at, estimate, flows, prices)
+    if known_prices is not NO_PRICES and open_bound < objective * (1 - GAP) < math.inf:
         return solve_flow(problem, NO_PRICES, stop_at)
-    return flow
+    return Flow(flows, prices, objective, open_bound, bound)
 
 
 @kernel
 def _cheapest_flow(
-    problem: Packed, known_prices: Floats, stop_at: float, estimate: bool | None
-) -> tuple[Ints, Floats, float, float, float]:
-    """The fields of a `Flow`. With `estimate=None`, Newton's method is not even compiled."""
+    problem: Packed, known_prices: Floats, stop_at: float, estimate: bool | None, flows: Ints, prices: Floats
+) -> tuple[float, float, float]:
+    """Fill `flows` and `prices`, and return the rest of a `Flow`.
+
+    With `estimate=None`, Newton's method is not even compiled.
+    """
     nodes, links, inbound = build_network(problem)
     sites = len(problem.requests)
     grid = Grid(1, nodes[2 * sites].requests)
@@ -64,10 +68,9 @@ def _cheapest_flow(
         grid = _first_grid(nodes, links, grid, used)
     arcs, heap = np.empty(len(nodes) * LISTED_ARCS, ARC), np.empty(len(nodes) + 1, ARC)
     balanced = _refine(nodes, links, inbound, arcs, heap, np.empty(1, SEARCH), grid, stop_at)
-    flows, prices = np.zeros((sites, sites), np.int64), np.empty(len(nodes), np.float64)
     objective = write_out(nodes, links, flows, prices)
     open_bound, bound = lower_bounds(nodes, links, prices)
-    return flows, prices, objective if balanced else math.inf, open_bound, bound
+    return objective if balanced else math.inf, open_bound, bound
 
 
 _flow_with_estimate, _flow_without_estimate = unchecked(_cheapest_flow), unchecked(_cheapest_flow)
