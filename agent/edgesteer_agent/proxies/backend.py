@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from edgesteer_agent.existing_settings import ExistingNames
 from edgesteer_agent.proxies.driver import GUESTS, LOCAL, Counts, ProxyError, Reading
 from edgesteer_agent.proxies.haproxy_socket import HAProxySocket, Row, number, server_counts, server_is_up
-from edgesteer_agent.proxies.slow_guard import SlowGuard
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_common.settings import suggestion
 
@@ -27,8 +26,6 @@ class Backend:
         self._peers = names.peer_servers
         self._destinations = dict.fromkeys(names.local, LOCAL) | {server: site for site, server in self._peers.items()}
         self._unnamed_peers: set[str] = set()
-        self._last = Reading()
-        self._slow_guard = SlowGuard()
 
     def destination(self, backend: str, server: str) -> str | None:
         if backend == self._names.guests:
@@ -46,7 +43,6 @@ class Backend:
                 reading.counts[destination] = reading.counts.get(destination, Counts()).plus(server_counts(row))
                 reading.up[destination] = reading.up.get(destination, False) or server_is_up(row)
                 reading.in_flight += number(row, "scur", "qcur") if destination in (LOCAL, GUESTS) else 0
-        self._last = reading
         return reading
 
     def weights(self) -> dict[str, int]:
@@ -66,7 +62,7 @@ class Backend:
             self._set_guard(routing.stay, _NO_GUARD if routing.guard is None else routing.guard)
             stay = 0.0  # the guard's rule picks the local server, and the weights see only the rest
         else:
-            stay = routing.stay / SCALE * self._slow_guard.stay(self._last, routing.guard)
+            stay = routing.unguarded_stay / SCALE
         stay = stay if any(away.values()) else 1.0
         shares = _scaled(here, stay) | _scaled(away, 1 - stay if here else 1)
         top = max(shares.values()) or 1

@@ -1,5 +1,6 @@
 """The driver for an operator's own HAProxy, on the config that docs/existing-proxy.md gives."""
 
+import re
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -9,17 +10,17 @@ from pathlib import Path
 import pytest
 
 from edgesteer_agent.parts import make_driver
-from edgesteer_agent.proxies.driver import GUESTS, LOCAL, Counts, ProxyError, Reading
+from edgesteer_agent.proxies.driver import GUESTS, LOCAL, ProxyError
 from edgesteer_agent.proxies.haproxy_socket import HAProxySocket
-from edgesteer_agent.proxies.slow_guard import SlowGuard
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings import AgentSettings
 from edgesteer_common.errors import UserError
 from edgesteer_common.settings import load_settings
 from edgesteer_common.values import Address
-from tests.support.basics import edgesteer, free_port, need, wait_for
+from tests.support.basics import EDGESTEER, edgesteer, free_port, need, wait_for
+from tests.support.fleet import Fleet, Process
 from tests.support.manual import examples, replaced
-from tests.support.traffic import Service, call, sites_of
+from tests.support.traffic import Load, Service, call, sites_of
 
 CONFIG, GUARD_LINES = examples("existing-proxy.md", "haproxy")
 (SETTINGS,) = examples("existing-proxy.md", "toml")
@@ -72,8 +73,8 @@ class Site:
             self.process.kill()
             self.process.wait()
 
-    def steer(self, **changes):
-        self.driver.apply("inspect", replace(PLAN, **changes))
+    def steer(self, stay=SCALE, **changes):
+        self.driver.apply("inspect", replace(PLAN, stay=stay, unguarded_stay=stay, **changes))
 
     def read(self):
         return self.driver.read()["inspect"]
@@ -243,13 +244,23 @@ def test_a_version_1_record_still_gives_the_weights_back(site):
     assert (site.driver.run, site.weight("here")) == ("a1", 9)
 
 
-def test_with_weights_alone_a_standing_queue_is_shed_and_then_the_share_comes_back():
-    guard, queue, arrivals, served, queues, stays = SlowGuard(), 0, 0, 0, [], []
-    for demand in [200] * 40 + [50] * 20:
-        stays.append(guard.stay(Reading(arrivals, in_flight=queue, counts={LOCAL: Counts(served)}), 6))
-        queue += round(demand * stays[-1])
-        arrivals, served, queue = arrivals + demand, served + min(queue, 100), max(queue - 100, 0)
-        queues.append(queue)
-    assert max(queues[4:]) <= 40
-    assert 0.45 < sum(stays[10:40]) / 30 < 0.52
-    assert stays[-1] == 1
+def test_an_overloaded_site_with_weights_alone_is_relieved_by_a_real_controller(site, tmp_path):
+    with Fleet(tmp_path) as fleet:
+        south, controller = fleet.agent("south", service_s=0.01).wait(), fleet.controller()
+        site.config = replaced(site.config, {site.south.address: f"127.0.0.1:{south.peer_port}"})
+        site.start_haproxy()
+        site.north.service_s = 0.2  # 20 a second
+        settings = re.sub(r"mqtt://[^\"]+", fleet.broker.url, site.settings)
+        (site.folder / "agent.toml").write_text(settings)
+        controller.wait()
+        agent = Process(site.folder, [*EDGESTEER, "agent", "--config", "agent.toml"]).start()
+        try:
+            with Load(site.port, 40) as load:
+                wait_for(lambda: len(load.answers) > 100, "answers")
+                wait_for(lambda: all(a.seconds < 1 for a in load.answers[-80:]), "the queue to go", timeout=90)
+                assert sum(answer.site == "south" for answer in load.answers[-80:]) > 25
+                assert controller.sites()["north"]["capacity_rps"] == pytest.approx(20, rel=0.3)
+            assert not load.failures()
+        finally:
+            agent.stop()
+    assert (site.weight("here"), site.weight("south")) == (1, 0)

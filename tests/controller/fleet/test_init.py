@@ -14,7 +14,8 @@ from tests.support.secure_fleet import run_in_process
 
 START = ("--controller", "hub.example", "north=north.example", "south=192.0.2.7:9200")
 ROSTER_1 = """{"version": 1, "controller": "hub.example", "proxy": "envoy", "workers": 3,
-"services": [{"name": "weld", "upstream": "127.0.0.1:80"}], "sites": [{"name": "north", "location": "north.example"}]}"""
+"services": [{"name": "weld", "upstream": "127.0.0.1:80"}],
+"sites": [{"name": "north", "location": "north.example"}]}"""
 
 
 def init(folder, *arguments):

@@ -1,0 +1,1 @@
+"""The Compose stack: its files, and the service that its factories run."""
