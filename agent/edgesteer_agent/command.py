@@ -23,4 +23,9 @@ def agent(config: Path) -> None:
     settings = load_settings(config, AgentSettings)
     start_logging(settings.log_format)
     with naming(config), claim_state_dir(settings.state_dir, "agent"):
-        Agent(settings).run(stop)
+        daemon = Agent(settings)
+        if settings.metrics:
+            from edgesteer_agent.metrics import serve_metrics
+
+            serve_metrics(daemon, settings.site, settings.metrics)
+        daemon.run(stop)

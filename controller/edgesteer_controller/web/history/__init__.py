@@ -1,0 +1,1 @@
+"""What the fleet did, kept in `history.db` for the charts and for `edgesteer export`."""
