@@ -130,6 +130,9 @@ def _ready(solver: str, model: str, energy: bool) -> Search:
     solution = None
     for deadline_s in (None, 0.0, 60.0):
         solution = _run(search, problem, 0, deadline_s, solution, _NO_OPTIONS)
+    if name == "exact":  # So small a problem never runs out of time, and a late solve must not stop to compile.
+        repair = importlib.import_module(f"{__package__}.exact.repair").repair
+        score(problem.packed, repair(problem.packed, np.zeros((3, 3), np.int64)))
     for _ in range(_REHEARSALS if solution and solution.seconds < 1e-3 else 0):
         _run(search, problem, 0, 60.0, None, _NO_OPTIONS)
     return search

@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -186,3 +188,11 @@ def test_warming_up_with_energy_reaches_branch_and_bound(model, monkeypatch):
     interface._ready.cache_clear()
     interface.warm_up("exact", model, energy=True)
     assert trees
+
+
+def test_after_warming_up_a_late_solve_has_nothing_to_compile():
+    script = (
+        "from edgesteer_controller.solvers import exact, interface\ninterface.warm_up()\nassert exact.repair.signatures"
+    )
+    interface.warm_up()  # Compiles here, once, so that the other process finds the cache.
+    subprocess.run([sys.executable, "-c", script], check=True)
