@@ -61,7 +61,8 @@ def serving(controller: Controller) -> Iterator[None]:
     )
     thread = threading.Thread(target=server.run, args=([listen_on(settings.http, "http")],), name="http", daemon=True)
     with writing(archive) as record:
-        controller.after_slot.append(record)
+        # With no broker nothing is measured, and that must not be kept as a time of no demand.
+        controller.after_slot.append(lambda views: record(views if controller.session.connected else []))
         thread.start()
         log.info("the dashboard is at http://%s/", settings.http)
         try:

@@ -14,6 +14,7 @@ from edgesteer_controller.web.history.sample import Sample
 
 _MAX_WAITING_SLOTS = 8
 _LAST_WRITES_S = 2.0
+_RETRY_S = 10.0  # each try after a failure opens the file anew, and reads all of it
 
 
 @contextmanager
@@ -26,14 +27,19 @@ def writing(archive: Archive) -> Iterator[Callable[[list[ServiceView]], None]]:
         with suppress(queue.Full):
             waiting.put_nowait((time.time(), views))
 
+    def add(unix_s: float, views: list[ServiceView]) -> None:
+        for view in filter(lambda view: view.sites, views):
+            try:
+                archive.add(view.id, Sample.of(view), unix_s)
+            except Exception as error:
+                throttle.warn("history", f"{view.name}: this slot is missing from the history: {error!r}")
+
     def write() -> None:
+        retry_at = 0.0
         while slot := waiting.get():
-            unix_s, views = slot
-            for view in filter(lambda view: view.sites, views):
-                try:
-                    archive.add(view.id, Sample.of(view), unix_s)
-                except Exception as error:
-                    throttle.warn("history", f"{view.name}: this slot is missing from the history: {error!r}")
+            if time.monotonic() >= retry_at:
+                add(*slot)
+                retry_at = time.monotonic() + (_RETRY_S if archive.trouble else 0)
         archive.close()
 
     thread = threading.Thread(target=write, name="history", daemon=True)

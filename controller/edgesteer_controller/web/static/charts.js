@@ -88,7 +88,7 @@ function layout(range, yRange) {
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("ink") } },
     uirevision: "kept",
-    xaxis: { ...axis, type: "date", range, showgrid: false, nticks: 7, tickangle: 0 },
+    xaxis: { ...axis, type: "date", range, showgrid: false, nticks: innerWidth < 600 ? 4 : 7, tickangle: 0 },
     yaxis: { ...axis, ...yRange, nticks: 5, automargin: true },
   };
 }

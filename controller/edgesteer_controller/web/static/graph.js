@@ -99,7 +99,7 @@ function disc(site, verdict, place, size) {
     svg("circle", { class: "track", ...circle }),
     svg("circle", { class: "arc", ...circle, ...filled }),
     svg("text", { class: "load" }, inside),
-    svg("text", { class: "name", y: (place.y < -1 ? -1 : 1) * (size + 22) }, shortened(site.name, 13)),
+    svg("text", { class: "name", y: (place.y < -1 ? -1 : 1) * (size + 22) }, shortened(site.name, 12)),
   );
 }
 

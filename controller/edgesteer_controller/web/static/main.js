@@ -45,6 +45,7 @@ function show() {
   const sites = [...service.sites].sort((one, other) => byName(one.name, other.name));
   showGain(service);
   showCost(service);
+  say("reason-title", service.mode === "shadow" ? "Latest change, not applied" : "Latest change");
   say("reason", service.reason);
   say("reason-age", `${duration(service.reason_age_s)} ago`);
   showGraph(service, sites);

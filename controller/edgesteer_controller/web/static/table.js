@@ -2,7 +2,7 @@
 
 import { byId, html } from "./dom.js";
 import { health, isHeard, load, loadTone, notableFlows } from "./site.js";
-import { amount, milliseconds, percent } from "./words.js";
+import { amount, milliseconds, percent, shortened } from "./words.js";
 
 const FEW_SITES = 12;
 const MOST_SHARES = 4;
@@ -55,7 +55,7 @@ function shares(site, names) {
     html(
       "span",
       { class: "share", title: flow.up ? `round trip ${milliseconds(flow.rtt_s)}` : "the link is down" },
-      `${names.get(flow.to) ?? flow.to} `,
+      `${shortened(names.get(flow.to) ?? flow.to, 20)} `,
       html("b", {}, percent(flow.realised_share)),
       " / ",
       html("span", { class: "planned" }, percent(flow.planned_share)),
