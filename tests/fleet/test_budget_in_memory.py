@@ -88,5 +88,7 @@ def test_each_link_is_charged_at_its_own_cost_and_the_cheap_one_is_preferred():
     for site in world.sites.values():
         site.rate = 0
     world.run(4)
-    costs = [20 if (request.origin, request.host) == ("a", "c") else 1 for request in world.requests if request.forwarded]
+    costs = [
+        20 if (request.origin, request.host) == ("a", "c") else 1 for request in world.requests if request.forwarded
+    ]
     assert controller.loop.state.total_spend == sum(costs)

@@ -149,7 +149,9 @@ def test_wrong_clocks_give_the_same_plans():
             world.add_site(name, rate, clock_offset_s=offset_s)
         world.add_controller(clock_offset_s=offsets[3], services={"inspect": {"budget": "50/s"}})
         world.run(20)
-        return [(plan.site, plan.guard, *(round(peer.share, 2) for peer in plan.peers.values())) for plan in world.plans]
+        return [
+            (plan.site, plan.guard, *(round(peer.share, 2) for peer in plan.peers.values())) for plan in world.plans
+        ]
 
     assert plans((7200, 0, 86400, 3600)) == plans((0, 0, 0, 0))
 

@@ -30,7 +30,9 @@ def test_a_site_at_twice_its_capacity_is_relieved_while_sites_join_and_leave(tmp
             assert idle.stop() == 0
             controller.wait_slots(3)
         assert load.failures() == []
-        assert sum(answer.site == "Köln" for answer in load.answers[relieved_at:]) < 0.6 * len(load.answers[relieved_at:])
+        assert sum(answer.site == "Köln" for answer in load.answers[relieved_at:]) < 0.6 * len(
+            load.answers[relieved_at:]
+        )
         sites = controller.sites()
         assert sites["Köln"]["capacity_rps"] == pytest.approx(25, rel=0.4)
         assert (sites["Plant 2"]["status"], idle.proxy_runs()) == ("left", False)

@@ -167,7 +167,8 @@ class Fleet:
                 process.kill_proxy()
                 if process.service:
                     process.service.stop()
-            print(f"--- {process.folder.name}\n{process.log[-4000:]}")
+            if "PYTEST_CURRENT_TEST" in os.environ:  # shown only if the test fails
+                print(f"--- {process.folder.name}\n{process.log[-4000:]}")
 
     def agent(self, name, proxy="haproxy", workers=4, service_s=0.0, service=None, **settings):
         """Started, but not waited for. `service` adds to [services.inspect], and `settings` to the top level."""

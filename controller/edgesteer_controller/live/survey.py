@@ -19,6 +19,8 @@ _SERVICE_S = 0.02
 _RTT_S = 0.02
 _REQUEST_BYTES = 1000.0
 
+_MAX_IN_FLIGHT = 10**6
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -50,7 +52,7 @@ class Surveyor:
         offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
         links = self._link_arrays(sites, serving.tolist(), state.bytes_per_forward or _REQUEST_BYTES)
-        in_flight = np.array([member.part.in_flight for member in members], np.int64) * serving
+        in_flight = np.array([min(member.part.in_flight, _MAX_IN_FLIGHT) for member in members], np.int64) * serving
         return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, in_flight, *links))
 
     def statuses(self, state: Checkpoint, now: float) -> dict[str, SiteStatus]:

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+
+.PHONY: demo test test-compose lint clean
+
+# The demo has an environment of its own, so that it never waits for torch.
+demo: .venv-demo/installed
+	.venv-demo/bin/edgesteer demo $(ARGS)
+
+test: .venv/installed
+	.venv/bin/pytest -m "not compose" $(ARGS)
+
+test-compose: .venv/installed
+	.venv/bin/pytest -m compose $(ARGS)
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache
+
+clean:
+	rm -rf .venv .venv-demo
+
+.venv-demo/installed: EXTRA = demo
+.venv/installed: EXTRA = dev
+.venv-demo/installed .venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "edgesteer needs Python 3.11 or later: make PYTHON=python3.11")'
+	@echo "Installing edgesteer[$(EXTRA)] into $(@D); the first time takes a few minutes" >&2
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --editable '.[$(EXTRA)]'
+	touch $@
+
+# Python compiles each module on first use. That is quicker than compiling all of torch, provided it may keep the result.
+unexport PYTHONDONTWRITEBYTECODE

@@ -1,0 +1,59 @@
+"""Whatever valid reports say, every slot ends in valid plans."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from edgesteer_common.messages import Link, Plan, Report, ServiceReport, Totals, decode, encode
+from edgesteer_common.settings import convert
+from edgesteer_controller.live.checkpoint import unpack
+from edgesteer_controller.live.core import Core
+from edgesteer_controller.live.settings import ControllerSettings
+
+SITES = st.sampled_from("abcd")
+counts = st.sampled_from([0, 1, 500, 2**62])
+parts = st.builds(
+    ServiceReport,
+    name=st.just("s"),
+    arrivals=st.sampled_from([0, 1, 100, 10**7]),
+    health=st.sampled_from(["up", "up", "up", "down", "failing", "absent"]),
+    address=st.sampled_from(["h:1", "h:1", None]),
+    workers=st.sampled_from([0, 1, 4, 4096]),
+    capacity_rps=st.sampled_from([None, 0, 5e-324, 0.01, 100, 1e7]),
+    in_flight=counts,
+    totals=st.dictionaries(SITES, st.builds(Totals, counts, counts, counts, counts, st.sampled_from([0, 1e18]))),
+    links=st.dictionaries(SITES, st.builds(Link, st.booleans(), st.sampled_from([None, 0, 0.02, 60]))),
+)
+services = st.fixed_dictionaries(
+    {},
+    optional={
+        "budget": st.sampled_from(["0/s", "10/s"]),
+        "forward_cost": st.sampled_from([0, 1e-9, 1e12]),
+        "cost_per_byte": st.just(1e12),
+        "over_budget": st.just("reject"),
+        "guard": st.just(False),
+        "v": st.just(1e-9),
+    },
+)
+LINKS = [{"from": "a", "to": "b", "allow": False}, {"from": "c", "to": "d", "bandwidth_bps": 1}]
+
+
+@given(services, st.lists(st.dictionaries(SITES, parts, min_size=2), min_size=3, max_size=5))
+def test_extreme_reports_never_spoil_a_slot_the_checkpoint_or_a_bar(service, slots):
+    fields = {"broker": "mqtt://b", "state_dir": "s", "services": {"s": service}, "links": LINKS}
+    core = Core(convert(fields, ControllerSettings, "test"), "me", {}, 0)
+    for now, reported in enumerate(slots, start=2):
+        for site, part in reported.items():
+            core.receive(Report(site=site, boot="b", seq=now, run="r", interval_s=1, services=[part]), now)
+        outcome = core.services["s"].tick(True, 1.0, now)
+        assert unpack(outcome.checkpoint).seq == now - 1
+        messages = [decode(message.topic(), encode(message)) for message in outcome.messages]
+        plans = {plan.site: plan for plan in messages if isinstance(plan, Plan)}
+        assert plans.keys() >= reported.keys()
+        assert "a" not in plans or "b" not in plans["a"].peers
+
+
+def test_sites_past_the_limit_are_refused_at_once():
+    core = Core(convert({"broker": "mqtt://b", "state_dir": "s"}, ControllerSettings, "test"), "me", {}, 0)
+    for number in range(1005):
+        core.receive(Report(site=f"s{number}", boot="b", seq=1, run="r", interval_s=1, services=[]), 0)
+    assert core.dropped == {"too_many_sites": 5}
