@@ -76,22 +76,22 @@ def print_gaps(scenarios: list[Scenario]) -> None:
 
 
 def print_growth() -> None:
-    print("| Sites | Slots | Reading, s | Reading, peak MiB | Simulating, ms a slot |\n|---|---|---|---|---|")
-    for sites, slots in ((10, 1000), (10, 10_000), (100, 1000)):
+    print("| Sites | Slots | Reading, s | Held, KiB | Simulating, ms a slot |\n|---|---|---|---|---|")
+    for sites, slots in ((10, 400), (10, 4000), (100, 400)):
         scenario = generate(sites=sites, slots=slots)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "scenario.toml")
             path.write_text(GROWTH_SCENARIO.format(budget=4 * sites, capacity_hz=scenario.capacity_hz[0].tolist()))
             write_csv(path.with_name("demand.csv"), scenario.sites, scenario.requests.tolist())
             tracemalloc.start()
-            load_scenario(path)
-            peak_mib = tracemalloc.get_traced_memory()[1] / 2**20
+            loaded = load_scenario(path)
+            held_kib = tracemalloc.get_traced_memory()[0] / 2**10
             tracemalloc.stop()
             started = time.process_time()
-            loaded = load_scenario(path)
+            load_scenario(path)
             reading_s = time.process_time() - started
         slot_ms = 1000 * simulate(loaded).seconds_per_slot
-        print(f"| {sites} | {slots:,} | {reading_s:.3f} | {peak_mib:.1f} | {slot_ms:.1f} |", flush=True)
+        print(f"| {sites} | {slots:,} | {reading_s:.3f} | {held_kib:,.0f} | {slot_ms:.1f} |", flush=True)
 
 
 def main() -> None:

@@ -1,13 +1,13 @@
 """From 5 to 30 factories: delay, cost and running time."""
 
 import time
-from statistics import median
+from statistics import linear_regression, median
 
 import numpy as np
 
 from edgesteer_controller.reproduction import plots
 from edgesteer_controller.reproduction.lab import PAPER_BUDGET, PAPER_V, Job, Lab
-from edgesteer_controller.reproduction.section import Finding, Section, falls, span
+from edgesteer_controller.reproduction.section import Finding, Section, span
 from edgesteer_controller.simulation.genetic import GeneticOptions, evolve
 from edgesteer_controller.solvers.hh.options import SwarmOptions
 from edgesteer_controller.solvers.interface import solve
@@ -80,12 +80,17 @@ def _race_ms(job: Job) -> float:
     return median(times_ms)
 
 
+def _trend(by_sites: dict[int, float]) -> float:
+    """The fitted slope. Each size draws its own links, so single steps go either way."""
+    return linear_regression(list(by_sites), list(by_sites.values())).slope
+
+
 def _findings(delay_ms: Lines, time_ms: Lines) -> list[Finding]:
     hh, il, sh = (list(time_ms[name].values()) for name in ("HH", "IL", _SH_RACE))
     return [
         Finding(
             "With more factories, the delay of HH, IL and SH falls",
-            all(falls(delay_ms[name].values(), noise=0.02) for name in ("HH", "IL", "SH")),
+            all(_trend(delay_ms[name]) < 0 for name in ("HH", "IL", "SH")),
             "; ".join(f"{name} {span(delay_ms[name].values(), ' ms')}" for name in ("HH", "IL", "SH")),
         ),
         Finding(
