@@ -23,7 +23,7 @@ def test_letter_case_and_the_way_an_accent_is_stored_do_not_matter():
 
 @pytest.mark.parametrize("text", ["", " ", "two\nlines", "x" * 65, "nul\0", 7])
 def test_what_is_no_name_is_refused(text):
-    with pytest.raises(ValueError, match="name|printable"):
+    with pytest.raises(ValueError, match=r"name|printable"):
         Name.parse(text)
 
 

@@ -47,7 +47,6 @@ class ManagedDriver:
         self._process = ProxyProcess(settings.state_dir)
         self._file = StateFile(settings.state_dir / "proxy.json", RunRecord)
         self._record = self._file.load()
-        self._process.pid = self._record.pid
         self._answered_at = time.monotonic()
         self._unanswered = 0
         self._retry_at = 0.0
@@ -63,10 +62,10 @@ class ManagedDriver:
     def start(self, routings: Mapping[str, Routing]) -> None:
         try:
             if self._process.is_alive():
-                if self._record.fingerprint == self._fingerprint():
+                if (self._record.pid, self._record.fingerprint) == (self._process.pid, self._fingerprint()):
                     log.info("adopted the running %s (pid %d)", self._dialect.program, self._process.pid)
                     return
-                log.info("the running proxy has other settings: replacing it")
+                log.info("the running proxy has other settings, or no record: replacing it")
                 self._end_process()
             self._launch(routings)
         except (ProxyError, OSError) as error:

@@ -1,7 +1,7 @@
 """A proxy process that outlives the agent, and that the next agent can find.
 
-The process inherits a locked file. While the lock is held the process is alive and its pid is its own, so a reused
-pid is never signalled.
+The process inherits a locked file that holds its pid. While the lock is held the process is alive and that pid is its
+own, so a reused pid is never signalled.
 """
 
 import os
@@ -18,11 +18,13 @@ from edgesteer_common.host import try_lock
 
 class ProxyProcess:
     def __init__(self, folder: Path) -> None:
-        self.pid = 0
         self._folder = folder
         self._lock_path = folder / "proxy.lock"
         self._log_path = folder / "proxy.log"
         self._child: subprocess.Popen[bytes] | None = None
+        self.pid = 0
+        with suppress(OSError, ValueError):
+            self.pid = int(self._lock_path.read_bytes())
 
     def is_alive(self) -> bool:
         if self._child:
@@ -46,6 +48,8 @@ class ProxyProcess:
                 start_new_session=True,
             )
         self.pid = self._child.pid
+        with suppress(OSError), self._lock_path.open("r+b") as file:
+            file.write(b"%10d" % self.pid)  # in place, which works on a full disk too
 
     def send(self, number: signal.Signals) -> None:
         if self.pid > 0 and self.is_alive():

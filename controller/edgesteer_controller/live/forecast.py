@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 _MEMORY_SLOTS = 10.0
+_LEAST_SLOTS = 0.2
 _SHIFT_AT_ONCE = 4.0  # standard deviations
 _SHIFT_IF_REPEATED = 2.2
 _PARTIAL_SLOT_WEIGHT = 0.25  # a shift usually comes in mid-slot, so the first count after it is part old
@@ -20,17 +21,21 @@ class Forecast:
 
     def __init__(self) -> None:
         self.rps = 0.0
-        self.shifted = False
+        self._pooled, self._pooled_s = 0, 0.0
         self._weight = 0.0
         self._last_rps = 0.0
         self._last_surprise = 0.0
         self._differences: deque[float] = deque(maxlen=_NOISE_SAMPLES)
 
     def observe(self, arrivals: int, interval_s: float, slot_s: float) -> None:
-        slots = min(interval_s / slot_s, _MEMORY_SLOTS)
-        if slots < 0.1:
-            return
-        rps = arrivals / interval_s
+        """Counts over a small part of a slot, as an agent sends before its first plan, are pooled first."""
+        self._pooled += arrivals
+        self._pooled_s += interval_s
+        if self._pooled_s >= _LEAST_SLOTS * slot_s:
+            self._update(self._pooled / self._pooled_s, self._pooled_s, min(self._pooled_s / slot_s, _MEMORY_SLOTS))
+            self._pooled, self._pooled_s = 0, 0.0
+
+    def _update(self, rps: float, interval_s: float, slots: float) -> None:
         poisson = math.sqrt(max((rps + self.rps) / 2, 1 / interval_s) / interval_s)
         surprise = 0.0
         if self._weight:
@@ -39,15 +44,15 @@ class Forecast:
         repeated = (
             surprise * self._last_surprise > 0 and min(abs(surprise), abs(self._last_surprise)) > _SHIFT_IF_REPEATED
         )
-        self.shifted = not self._weight or abs(surprise) > _SHIFT_AT_ONCE or repeated
+        shifted = not self._weight or abs(surprise) > _SHIFT_AT_ONCE or repeated
         if repeated:
             self.rps, self._weight = (rps + self._last_rps) / 2, 2 * slots
-        elif self.shifted:
+        elif shifted:
             self.rps, self._weight = rps, _PARTIAL_SLOT_WEIGHT * slots
         else:
             self._weight = min(self._weight + slots, _MEMORY_SLOTS)
             self.rps += (rps - self.rps) * slots / self._weight
-        self._last_rps, self._last_surprise = rps, 0.0 if self.shifted else surprise
+        self._last_rps, self._last_surprise = rps, 0.0 if shifted else surprise
 
     def _noise(self) -> float:
         """The noise as a multiple of Poisson's."""

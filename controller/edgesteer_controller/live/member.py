@@ -31,7 +31,7 @@ class Member:
         self.heard_at = now
         self.uncharged = True
         self.peers: list[str] = []
-        self.ramp = 0.0
+        self.ramp = 1.0 if part.guests.requests else 0.0  # it is new only to this controller
         self._slot_s = slot_s
         self.forecast.observe(part.arrivals, report.interval_s, slot_s)
 

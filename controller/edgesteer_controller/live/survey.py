@@ -46,8 +46,9 @@ class Surveyor:
         workers = np.array([member.part.workers for member in members], np.int64)
         serving = np.array([self._serves(site, statuses[site]) for site in sites])
         capacity_rps = workers / self._service_times(sites, state) * serving
-        for member, serves in zip(members, serving, strict=True):
-            member.step_ramp(bool(serves))
+        if present.any():  # if all are lost at once, it is the broker that is gone
+            for member, serves in zip(members, serving, strict=True):
+                member.step_ramp(bool(serves))
         spare_rps = np.maximum(capacity_rps - demand_rps, 0)
         offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))

@@ -65,6 +65,15 @@ def test_a_proxy_with_other_settings_is_replaced(gateway):
     assert call(north.port).site == "north"
 
 
+def test_a_proxy_whose_record_is_damaged_is_replaced(gateway):
+    north = gateway("north")
+    pid = pid_of(north)
+    (north.settings.state_dir / "proxy.json").write_text("{")
+    succeed(north)
+    assert pid_of(north) != pid
+    assert call(north.port).site == "north"
+
+
 def test_stopping_lets_requests_in_flight_finish(gateway):
     north = gateway("north")
     with ThreadPoolExecutor() as pool:
