@@ -53,9 +53,8 @@ def base_image(client, name):
         yield base
     finally:
         _remove_new(client, base, images)
-        for _ in range(20):  # a layer of the cache goes only after those on top of it
-            for layer in _build_cache(client) - cached:
-                client.api.prune_builds(filters={"id": layer}, all=True)
+        if layers := _build_cache(client) - cached:
+            client.api.prune_builds(filters={"id": "|".join(layers)}, all=True)
 
 
 def _make_stand_in(tag):

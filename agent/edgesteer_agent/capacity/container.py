@@ -26,9 +26,22 @@ class NoSample(Exception):
 
 
 class _Batch(NamedTuple):
+    """What the service finished between two readings of the proxy."""
+
+    began_at: float
+    ended_at: float
     answers: int
     errors: int
     durations_s: list[float]
+
+    def split(self, at: float) -> tuple["_Batch", "_Batch"]:
+        """Docker and the proxy are read at different moments, so a sample falls inside a batch."""
+        part = min(max((at - self.began_at) / max(self.ended_at - self.began_at, 1e-9), 0), 1)
+        answers, errors, timed = (round(part * count) for count in (self.answers, self.errors, len(self.durations_s)))
+        return (
+            _Batch(self.began_at, at, answers, errors, self.durations_s[:timed]),
+            _Batch(at, self.ended_at, self.answers - answers, self.errors - errors, self.durations_s[timed:]),
+        )
 
 
 class Container:
@@ -45,9 +58,9 @@ class Container:
         threading.Thread(target=_watch, args=(sample, self._samples), name="docker", daemon=True).start()
 
     def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
-        self._now = now
         self._pool.observe(timings, answers, errors, now)
-        self._batches.append(_Batch(answers, errors, [timing.duration_s for timing in timings]))
+        self._batches.append(_Batch(self._now, now, answers, errors, [timing.duration_s for timing in timings]))
+        self._now = now
         if self._samples:
             self._take(self._samples.pop())
         elif len(self._batches) > _MAX_WAITING:
@@ -68,7 +81,8 @@ class Container:
 
     def _take(self, sample: Sample) -> None:
         before, self._last = self._last, sample
-        batches, self._batches = self._batches, deque()
+        earlier, later = self._batches.pop().split(sample.at)
+        batches, self._batches = [*self._batches, earlier], deque([later])
         if before and before.cpus and sample.cpus and sample.used_s >= before.used_s and len(batches) <= _MAX_WAITING:
             answers, errors = sum(batch.answers for batch in batches), sum(batch.errors for batch in batches)
             durations_s = [duration_s for batch in batches for duration_s in batch.durations_s]

@@ -40,6 +40,18 @@ class Span(NamedTuple):
     errors: int
     durations_s: Sequence[float]
 
+    def plus(self, other: "Span") -> "Span":
+        return Span(
+            self.seconds + other.seconds,
+            self.used_s + other.used_s,
+            self.answers + other.answers,
+            self.errors + other.errors,
+            [*self.durations_s, *other.durations_s],
+        )
+
+
+_NOTHING = Span(0, 0, 0, 0, ())
+
 
 class RequestCost:
     """The CPU time of a good answer, apart from what the container uses with no request in hand."""
@@ -91,6 +103,7 @@ class CpuModel:
         self._usual_s = math.inf
         self._ceiling_rps = math.inf
         self._queued_spans = 0
+        self._gathered = _NOTHING
 
     def set_limit(self, cpus: float) -> None:
         if cpus != self._cpus:
@@ -99,10 +112,13 @@ class CpuModel:
     def learn(self, span: Span) -> None:
         self._cost.learn(span)
         self._ceiling_rps *= _CREEP
-        if len(span.durations_s) >= _MIN_TIMINGS and span.errors <= span.answers / 2:
-            self._watch_latency(span)
-        elif span.durations_s and not span.errors and self._usual_s == math.inf and self._has_cpu_to_spare(span):
-            self._usual_s = max(span.durations_s)
+        if span.used_s >= _CPU_TO_SPARE * self._cpus * span.seconds or span.errors > span.answers / 2:
+            self._gathered, self._queued_spans = _NOTHING, 0
+            return
+        self._gathered = self._gathered.plus(span)
+        if len(self._gathered.durations_s) >= _MIN_TIMINGS:
+            self._watch_latency(self._gathered)
+            self._gathered = _NOTHING
 
     def capacity(self) -> Capacity:
         """Its workers are as many requests at once as it takes to reach the rate, and at least one."""
@@ -112,16 +128,12 @@ class CpuModel:
         latency_s = cost_s if self._usual_s == math.inf else self._usual_s
         return Capacity(min(max(round(rps * latency_s), 1), MAX_WORKERS), rps)
 
-    def _has_cpu_to_spare(self, span: Span) -> bool:
-        return span.used_s < _CPU_TO_SPARE * self._cpus * span.seconds
-
     def _watch_latency(self, span: Span) -> None:
-        if not self._has_cpu_to_spare(span):
-            self._queued_spans = 0
-            return
+        """Learns from a span in which CPU was to spare."""
         durations_s, rps = sorted(span.durations_s), (span.answers - span.errors) / span.seconds
         self._usual_s = min(self._usual_s * _CREEP, max(durations_s[len(durations_s) // 2], 1e-3))
-        is_queued = durations_s[len(durations_s) // 4] > _QUEUED * self._usual_s
+        is_never_idle = sum(durations_s) > 2 * span.seconds
+        is_queued = is_never_idle and durations_s[len(durations_s) // 4] > _QUEUED * self._usual_s
         self._queued_spans = self._queued_spans + 1 if is_queued else 0
         if self._queued_spans == 2:
             self._ceiling_rps = rps

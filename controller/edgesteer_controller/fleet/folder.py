@@ -1,7 +1,6 @@
 """A fleet's folder on disk: start one, add sites to it, renew its certificates.
 
-Each step works out all its files before it writes one, and writes the roster last, so a step that was cut short can be
-run again.
+Each step works out all its files before it writes one, so bad input changes nothing.
 """
 
 from collections.abc import Sequence
@@ -49,6 +48,8 @@ def add_sites(folder: Path, roster: Roster, defaults: Roster, sites: Sequence[Si
                 f"the fleet has a site '{known.name}' already. For a new certificate: --renew NAME. "
                 f"For another address, edit {folder / site_folder(known) / 'agent.toml'}."
             )
+        if (taken := folder / site_folder(site)).exists():
+            raise UserError(f"{taken} exists, but is not in {ROSTER}. Move it away first.")
     grown = replace(roster, sites=[*roster.sites, *sites])
     grown.check()
     replace(defaults, sites=list(sites)).check()

@@ -81,6 +81,13 @@ def test_a_service_that_mostly_waits_gets_the_workers_to_fill_its_cpu():
     assert serve(model_with(1), 5, 50, 0.001, 0.1) == (100, pytest.approx(1000))
 
 
+def test_a_slow_start_or_a_slow_spell_under_light_load_changes_nothing():
+    model = model_with(0.5)
+    serve(model, 1, 2, 0.01, 3.0)
+    assert serve(model, 10, 3, 0.01, 0.01) == (1, pytest.approx(50))
+    assert serve(model, 20, 3, 0.01, 0.05) == (1, pytest.approx(50))
+
+
 def test_a_queue_with_cpu_to_spare_shows_a_ceiling_that_lifts_again():
     model = model_with(1)
     serve(model, 5, 20, 0.001, 0.1)
@@ -113,6 +120,17 @@ def test_a_stopped_container_has_no_capacity_and_returns_with_what_was_learned(m
     assert scripted.run(1, 0).rps == 0
     scripted.used_s = 0
     assert scripted.run(1, 0.5).rps == pytest.approx(50)
+
+
+def test_samples_that_fall_between_readings_add_no_noise(monkeypatch):
+    scripted, rates = Scripted(monkeypatch, None), []
+    for reading in range(1, 40):
+        now = reading * 0.55
+        if (sampled_at := now // 0.9 * 0.9) > now - 0.55:
+            scripted.samples.append(Sample(sampled_at, 2, sampled_at))
+        scripted.source.observe([], 55, 0, now)
+        rates.append(scripted.source.capacity().rps)
+    assert rates[5:] == pytest.approx([200] * 34, rel=0.01)
 
 
 def test_known_workers_cap_a_service_that_waits_and_the_cpu_caps_one_that_works(monkeypatch):

@@ -118,6 +118,8 @@ def test_bad_input_gets_the_fix_and_changes_nothing(fleet, arguments, words):
 
 
 def test_a_damaged_folder_is_never_overwritten(fleet):
+    (fleet / "sites/west").mkdir()
+    assert "Move it away" in run_in_process("init", fleet, "west=west.example").stderr
     (fleet / "authority/ca.key").write_bytes((fleet / "sites/north/site.key").read_bytes())
     assert "not a key and its certificate" in run_in_process("init", fleet, "--renew").stderr
     (fleet / "fleet.json").unlink()
