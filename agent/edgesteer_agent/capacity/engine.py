@@ -6,12 +6,15 @@ import time
 from pathlib import Path
 from typing import Any
 
-import docker.errors
-import docker.utils
-from docker.api import APIClient
-
 from edgesteer_agent.capacity.container import NoSample
 from edgesteer_agent.capacity.cpu import Sample
+from edgesteer_agent.capacity.lean import without
+
+# Docker speaks UTF-8. The tables for guessing other encodings would take 3 MiB of the agent's 40.
+with without("charset_normalizer", "chardet"):
+    import docker.errors
+    import docker.utils
+    from docker.api import APIClient
 
 _TIMEOUT_S = 5
 _DEFAULT_PERIOD_US = 100_000

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -150,6 +152,12 @@ def test_a_docker_that_hangs_holds_nobody_up():
     assert asked.wait(30)
     source.observe([], 0, 0, 1.0)
     assert source.capacity() == (1, None)
+
+
+def test_the_docker_package_loads_quietly_and_without_the_encoding_tables():
+    code = "import sys, edgesteer_agent.capacity.engine; print({'docker', 'charset_normalizer'} & {*sys.modules})"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("{'docker'}\n", "")
 
 
 def test_a_missing_socket_gives_the_cause_and_the_fix(tmp_path):
