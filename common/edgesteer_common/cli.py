@@ -1,5 +1,6 @@
 """The `edgesteer` command. Subcommands are entry points, loaded on use."""
 
+import io
 import os
 import sys
 from importlib.metadata import entry_points
@@ -51,3 +52,5 @@ class _Subcommands(click.Group):
 @click.version_option(package_name="edgesteer")
 def main() -> None:
     """Steer HTTP requests between sites for the lowest latency that a forwarding budget allows."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash a command in an ASCII locale

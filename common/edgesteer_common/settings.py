@@ -76,6 +76,8 @@ def _toml_advice(text: str, error: str) -> str:
     line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
     if re.search("[“”„‘’]", line):
         return 'Replace the curly quotes on that line with straight ones (").'
+    if "\xa0" in line:
+        return "That line has a no-break space, as text copied from a page may. Replace it with a plain one."
     if re.search(r"=\s*\d+,\d+\s*(#.*)?$", line):
         return "Write the number on that line with a decimal point."
     if line.startswith("["):

@@ -33,7 +33,13 @@ def decode_text(data: bytes, source: str) -> str:
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8" and _is_mostly_utf8(data):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise UserError(
+                    f"{source}: line {line}: the byte {data[error.start]:#x} is not UTF-8, as the rest of the file is. "
+                    "Type that character again."
+                ) from None
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
@@ -48,3 +54,10 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     if b"\0" in head:
         return ("utf-16-le",) if head[1::2].count(0) > head[::2].count(0) else ("utf-16-be",)
     return ("utf-8", "cp1252")
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Text in Windows-1252 forms a valid UTF-8 sequence only by rare accident."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - broken >= broken

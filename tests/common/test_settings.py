@@ -46,6 +46,12 @@ def test_any_usual_encoding_line_end_and_letter_case_gives_the_clean_result(tmp_
     assert load(tmp_path, untidy, encoding) == load(tmp_path, AGENT)
 
 
+def test_a_stray_byte_in_utf8_is_refused_by_line_and_not_misread(tmp_path):
+    (tmp_path / "f.toml").write_bytes(AGENT.encode().replace(b"north", b"n\xf6rth", 1))
+    with pytest.raises(UserError, match="line 3: the byte 0xf6 is not UTF-8"):
+        load_settings(tmp_path / "f.toml", AgentSettings)
+
+
 def test_values_are_understood_and_paths_start_at_the_file(tmp_path):
     settings = load(tmp_path, CONTROLLER)
     assert (settings.slot, settings.broker.address.port, settings.state_dir) == (0.5, 1883, tmp_path / "state")

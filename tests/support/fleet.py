@@ -58,7 +58,7 @@ class Broker(Process):
         super().__init__(folder, [need(kind), "-c", "broker.conf"])
         mosquitto = f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
         nats = (
-            f"server_name: test\nlisten: 127.0.0.1:{free_port()}\njetstream {{store_dir: .}}\n"
+            f"server_name: test\nlisten: 127.0.0.1:{free_port()}\njetstream {{store_dir: nats}}\n"
             f"mqtt {{listen: 127.0.0.1:{self.port}}}\n"
         )
         (folder / "broker.conf").write_text(mosquitto if kind == "mosquitto" else nats)
