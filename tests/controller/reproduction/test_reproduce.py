@@ -30,7 +30,10 @@ def test_every_experiment_has_its_figures_in_csv(folder):
 def test_verdicts_follow_from_the_run(folder):
     verdicts = {row["claim"]: row["verdict"] for row in rows(folder / "findings.csv")}
     assert verdicts["As V grows, delay falls and cost rises"] == "holds"
-    assert verdicts["HH and IL hold the budget when V < 1e6"] == "does not hold"  # Four slots cannot repay the first.
+    proposed = [row for row in rows(folder / "schemes.csv") if row["scheme"] in ("HH", "IL") and float(row["v"]) < 1e6]
+    held = max(float(row["cost"]) for row in proposed) <= 1.01 * 20
+    assert (verdicts["HH and IL hold the budget when V < 1e6"] == "holds") == held
+    assert verdicts["Cost settles at the budget up to V = 1e8, and not above"] == "does not hold"  # Not in four slots.
 
 
 def test_the_page_draws_every_plot_offline(folder):
