@@ -1,6 +1,7 @@
 """Writes recorded demand as a scenario and its two traces."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -36,7 +37,11 @@ def files_for(scenario: Path, overwrite: bool) -> Files:
 def write_scenario(demand: Demand, files: Files) -> None:
     times = [datetime.fromtimestamp(unix_s, UTC).isoformat() for unix_s in demand.unix_s]
     sites = _headings(demand.sites, times[0], files.trace)
-    for path, rows in ((files.trace, demand.requests), (files.capacity_trace, demand.capacity_rps)):
+    traces: dict[Path, Sequence[Sequence[float]]] = {
+        files.trace: demand.requests,
+        files.capacity_trace: demand.capacity_rps,
+    }
+    for path, rows in traces.items():
         write_csv(path, ["time", *sites], ([time, *row] for time, row in zip(times, rows, strict=True)))
     templates = Environment(loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True)
     templates.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False)

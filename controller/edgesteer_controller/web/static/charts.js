@@ -89,6 +89,6 @@ function layout(range, yRange) {
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("ink") } },
     uirevision: "kept",
     xaxis: { ...axis, type: "date", range, showgrid: false, nticks: innerWidth < 600 ? 4 : 7, tickangle: 0 },
-    yaxis: { ...axis, ...yRange, nticks: 5, automargin: true },
+    yaxis: { ...axis, ...yRange, nticks: 5, ticklabelstandoff: 4, automargin: true },
   };
 }

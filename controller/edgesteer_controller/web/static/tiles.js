@@ -15,7 +15,7 @@ export function showHealth(state) {
   const census = `${count(sites) - count(resting)} of ${count(sites)} sites up · ${rates}`;
   byId("health").className = `card tile ${state.health}`;
   say("verdict", VERDICTS[state.health]);
-  say("census", sites.length ? `${census} · ${failing ? `${amount(failing)}/s fail` : "none fail"}` : "");
+  say("census", sites.length ? `${census} · ${failing ? `${amount(failing)}/s failing` : "none failing"}` : "");
   byId("concerns").replaceChildren(
     ...state.concerns.map((concern) => html("li", { class: `dot ${concern.level}` }, concern.text)),
   );
