@@ -54,12 +54,13 @@ def make_app(controller: Controller, archive: Archive, token: str) -> FastAPI:
 @contextmanager
 def serving(controller: Controller) -> Iterator[None]:
     settings = controller.settings
-    token, archive = controller_token(settings), Archive(settings.state_dir)
-    app = make_app(controller, archive, token)
+    listener = listen_on(settings.http, "http")
+    archive = Archive(settings.state_dir)
+    app = make_app(controller, archive, controller_token(settings))
     server = uvicorn.Server(
         uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", ws="none", proxy_headers=False)
     )
-    thread = threading.Thread(target=server.run, args=([listen_on(settings.http, "http")],), name="http", daemon=True)
+    thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
     with writing(archive) as record:
         # With no broker nothing is measured, and that must not be kept as a time of no demand.
         controller.after_slot.append(lambda views: record(views if controller.session.connected else []))
