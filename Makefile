@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/edgesteer demo $(ARGS)
 
 test: .venv/installed
-	.venv/bin/pytest -m "not compose" $(ARGS)
+	.venv/bin/pytest -m "not compose" --numprocesses 3 --dist loadfile $(ARGS)
 
 test-compose: .venv/installed
 	.venv/bin/pytest -m compose $(ARGS)

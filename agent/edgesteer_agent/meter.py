@@ -7,12 +7,15 @@ from edgesteer_agent.failures import ErrorWatch
 from edgesteer_agent.proxies.driver import GUESTS, LOCAL, Counts, Reading
 from edgesteer_common.messages import Totals
 
+_PEAK_HALF_LIFE_S = 5.0
+
 
 class Meter:
     def __init__(self, source: CapacitySource | None) -> None:
         self.reading = Reading()
         self.errors = ErrorWatch()
         self.arrival_rps = 0.0
+        self.peak_capacity_rps = 0.0  # falls slowly, so that a short stall does not shrink the queue that absorbs it
         self._source = source
         self._arrivals = 0
         self._timed: Counter[str] = Counter()
@@ -38,6 +41,8 @@ class Meter:
         if self._source:
             here = [timing for timing in reading.timings if timing.destination in (LOCAL, GUESTS)]
             self._source.observe(here, answers, errors, now)
+            if rps := self._source.capacity().rps:
+                self.peak_capacity_rps = max(rps, self.peak_capacity_rps * 0.5 ** (elapsed_s / _PEAK_HALF_LIFE_S))
         self.reading = reading
 
     def take_arrivals(self) -> int:

@@ -72,7 +72,7 @@ class Service:
             self._settings.upstream,
             self._health(),
             self._capacity(),
-            self._settings.max_wait,
+            self.meter.peak_capacity_rps * self._settings.max_wait,
             self.meter.arrival_rps,
             self.meter.reading.up,
             leaving,

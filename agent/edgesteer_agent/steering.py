@@ -31,12 +31,15 @@ _MAX_LIMIT = 15_000
 
 @dataclass(frozen=True)
 class Situation:
-    """What the site sees of one service. `up` has the proxy's verdict on each peer that it checks."""
+    """What the site sees of one service. `up` has the proxy's verdict on each peer that it checks.
+
+    `max_queued` is how many requests the service finishes in `max_wait`, or 0 while that is unknown.
+    """
 
     upstream: Address | None
     health: Health
     capacity: Capacity
-    max_wait_s: float
+    max_queued: float
     arrival_rps: float
     up: Mapping[str, bool]
     leaving: bool
@@ -57,7 +60,7 @@ def fallback(plan: Plan, seen: Situation) -> Plan:
 
 def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
     upstream = seen.upstream and resolve(seen.upstream)
-    limit = _limit(seen.capacity, seen.max_wait_s)
+    limit = _limit(max(seen.capacity.workers, 1), seen.max_queued)
     accepting = seen.health != "failing" and not seen.leaving
     if plan is None or plan.mode == "shadow":
         return Routing(upstream, limit, accepting=accepting)
@@ -94,9 +97,7 @@ def _trickle(arrival_rps: float) -> float:
     return round(min(_TRICKLE_RPS / max(arrival_rps, 1), _MAX_TRICKLE), 3) or 0.001
 
 
-def _limit(capacity: Capacity, max_wait_s: float) -> int:
-    """As many in flight as the service finishes in `max_wait_s`."""
-    workers = max(capacity.workers, 1)
-    limit = workers + capacity.rps * max_wait_s if capacity.rps else workers * _LIMIT_PER_WORKER_UNLEARNED
+def _limit(workers: int, max_queued: float) -> int:
+    limit = workers + max_queued if max_queued else workers * _LIMIT_PER_WORKER_UNLEARNED
     two_digits = int(float(f"{limit:.2g}"))  # so that the routing does not change with every reading
     return min(max(two_digits, workers * _MIN_LIMIT_PER_WORKER), _MAX_LIMIT)

@@ -71,7 +71,7 @@ class Announcement(Message, kw_only=True):
         return announcement_topic(Name.parse(self.site).id)
 
 
-class Totals(Struct, omit_defaults=True):
+class Totals(Struct, omit_defaults=True, gc=False):
     """Running totals for one destination. `latency_s` is the sum over the `timed` requests."""
 
     requests: Count = 0
@@ -84,7 +84,7 @@ class Totals(Struct, omit_defaults=True):
 TotalsBySite = Annotated[dict[Id, Totals], Meta(max_length=MAX_SITES + 1)]
 
 
-class Link(Struct):
+class Link(Struct, gc=False):
     up: bool
     rtt_s: Annotated[float, Meta(ge=0, le=60)] | None = None
 
@@ -141,7 +141,7 @@ class Report(Message, kw_only=True):
         return report_topic(Name.parse(self.site).id)
 
 
-class Peer(Struct):
+class Peer(Struct, gc=False):
     """`share` is the peer's part of what the site forwards; `reserve` is its part when no planned peer is up."""
 
     address: str

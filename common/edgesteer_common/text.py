@@ -1,10 +1,12 @@
 """Decode text files as editors and spreadsheets save them."""
 
 import codecs
+from itertools import islice
 from pathlib import Path
 
 from edgesteer_common.errors import UserError
 
+_CHUNK_BYTES = 2**16
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +21,7 @@ def read_text(path: Path, max_bytes: int) -> str:
     """The file's text with `\\n` line ends, or a `UserError` that says why it cannot be read."""
     try:
         with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
+            data = b"".join(islice(iter(lambda: file.read(_CHUNK_BYTES), b""), max_bytes // _CHUNK_BYTES + 1))
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise UserError(f"{path}: cannot read the file: {cause}. Check the path and its permissions.") from None

@@ -169,6 +169,15 @@ def test_a_service_that_answers_errors_at_once_gets_only_probes_until_it_is_well
     assert share(world.run(3), "b", "b") > 0.8
 
 
+def test_a_site_that_was_slow_for_a_while_is_used_again():
+    world, _ = calm((90, 0), guard=False)
+    world.sites["b"].service_s = 0.8
+    world.run(25)
+    world.sites["b"].service_s = 0.04
+    world.run(30)
+    assert share(world.run(10), "a", "b") > 0.1
+
+
 @pytest.mark.parametrize("guard", [True, False])
 def test_with_no_controller_and_a_dead_peer_a_rebooted_site_still_relieves_its_overload(guard):
     world, controller = calm(guard=guard)

@@ -22,8 +22,9 @@ def need(program):
 
 def free_port():
     """A free loopback port below the ephemeral range, so that no outgoing connection takes it meanwhile."""
-    for step in range(12000):
-        port = 20000 + (os.getpid() * 211 + step) % 12000
+    first = 20000 + 3000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw3")[2:]) % 4)  # a range for each worker
+    for step in range(3000):
+        port = first + (os.getpid() * 211 + step) % 3000
         if port not in _handed_out:
             _handed_out.add(port)
             with socket.socket() as probe:

@@ -55,6 +55,7 @@ class VirtualSite:
         self.run, self.reading = self.world.new_id(), Reading(counts={LOCAL: Counts()})
 
     def reboot(self):
+        self.agent.observe(self.run, {SERVICE: self._read()}, self.clock)
         self.memory = self.agent.memory()
         self.restart_proxy()
         self.start_agent()

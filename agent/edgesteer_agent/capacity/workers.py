@@ -15,6 +15,7 @@ from edgesteer_common.messages import MAX_RATE_RPS
 _MEMORY_ANSWERS = 500
 _RECENT_ANSWERS = 25
 _MIN_ANSWERS = 3
+_STALE_S = 10.0
 _MIN_SERVICE_S = 1e-4
 
 
@@ -22,6 +23,7 @@ class Workers:
     def __init__(self, workers: int) -> None:
         self._workers = workers
         self._last_departures: list[float] = []
+        self._answered_at = 0.0
         self._busy_s = self._good = 0.0
         self._recent_busy_s = self._recent_good = 0.0
 
@@ -34,11 +36,18 @@ class Workers:
 
     def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
         if not timings:
+            self._forget_if_stale(now)
             return
+        self._answered_at = now
         busy_s = self._busy_time(timings)
         timings_were_lost = len(timings) < 0.8 * answers - 2 * self._workers
         if not timings_were_lost and errors <= len(timings) / 2:
             self._learn(busy_s, len(timings) - errors)
+
+    def _forget_if_stale(self, now: float) -> None:
+        """One slow spell could otherwise keep all traffic, and so all news, away for good."""
+        if self._good and now - self._answered_at > max(_STALE_S, 10 * self._busy_s / self._good):
+            self._busy_s = self._good = self._recent_busy_s = self._recent_good = 0.0
 
     def _busy_time(self, timings: Sequence[Timing]) -> float:
         arrivals = sorted(timing.ended_at - timing.duration_s for timing in timings)

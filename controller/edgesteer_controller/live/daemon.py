@@ -1,5 +1,6 @@
 """The controller's main loop: a thin shell that connects `Core` to the broker, the disk and the clock."""
 
+import gc
 import logging
 import secrets
 import threading
@@ -63,6 +64,9 @@ class Controller:
         self.session.start()
         try:
             self._compile(stop)
+            # A slot of a large fleet makes many short-lived objects; do not walk the compiler's heap for each batch.
+            gc.freeze()
+            gc.set_threshold(50_000)
             self._loop(stop)
         finally:
             self.session.close()

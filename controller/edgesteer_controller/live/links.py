@@ -1,6 +1,7 @@
 """The terms on which one site may send one service's requests to another."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from edgesteer_common.values import Address
@@ -23,17 +24,25 @@ class Links:
 
     def __init__(self, settings: ControllerSettings, service_id: str) -> None:
         service = settings.service(service_id)
-        self._usual = Terms(service.forward_cost, service.cost_per_byte)
-        self._special: dict[tuple[str, str], Terms] = {}
+        self.usual = Terms(service.forward_cost, service.cost_per_byte)
+        self._special: dict[str, dict[str, Terms]] = {}
         rules = [rule for rule in settings.links if rule.service is None or rule.service.id == service_id]
         for rule in sorted(rules, key=lambda rule: rule.service is not None):
-            self._special[rule.origin.id, rule.to.id] = _amended(self.between(rule.origin.id, rule.to.id), rule)
+            amended = _amended(self.between(rule.origin.id, rule.to.id), rule)
+            self._special.setdefault(rule.origin.id, {})[rule.to.id] = amended
 
     def between(self, origin: str, to: str) -> Terms:
-        return self._special.get((origin, to), self._usual)
+        return self.special(origin).get(to, self.usual)
+
+    def special(self, origin: str) -> Mapping[str, Terms]:
+        """By peer, the links from `origin` that have rules."""
+        return self._special.get(origin, {})
+
+    def barred(self, origin: str) -> set[str]:
+        return {origin} | {peer for peer, terms in self.special(origin).items() if not terms.allow}
 
 
 def _amended(terms: Terms, rule: LinkSettings) -> Terms:
     given = {key: value for key in Terms._fields if (value := getattr(rule, key)) is not None}
-    allow = terms.allow and rule.allow is not False and rule.bandwidth_bps != 0
-    return terms._replace(**given | {"allow": allow})
+    given["allow"] = terms.allow and rule.allow is not False and rule.bandwidth_bps != 0
+    return terms._replace(**given)

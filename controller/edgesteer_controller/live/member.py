@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
-from edgesteer_common.messages import Report, ServiceReport, Totals
+from edgesteer_common.messages import Link, Report, ServiceReport, Totals
 from edgesteer_controller.live.forecast import Forecast
 from edgesteer_controller.live.roster import SILENT_SLOTS
+
+UNTRIED = Link(up=True)
+"""What is assumed of a link that the site has not reported on."""
 
 _RAMP_START = 0.4
 _RAMP_STEP = 0.2

@@ -1,7 +1,7 @@
 """Which peers a site is told about. In a small fleet that is all of them; in a large one, a few that stay put."""
 
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Container, Mapping
 
 from edgesteer_common.messages import MAX_PEERS
 
@@ -13,7 +13,7 @@ _DRAWS = 8
 def choose_peers(
     current: list[str],
     spare_rps: Mapping[str, float],
-    allowed: Callable[[str], bool],
+    barred: Container[str],
     worth: Mapping[str, float],
     is_short: bool,
     rng: random.Random,
@@ -23,11 +23,11 @@ def choose_peers(
     A site that is short of help swaps its least used peers at once. One that merely forwards tries another now and
     then, in case it is nearer.
     """
-    peers = [peer for peer in current if peer in spare_rps and allowed(peer)]
+    peers = [peer for peer in current if peer in spare_rps and peer not in barred]
     swaps = _SWAPS_WHEN_SHORT if is_short else int(bool(worth) and rng.randrange(_EXPLORE_ONCE_IN_SLOTS) == 0)
     if len(peers) >= MAX_PEERS and not swaps:
         return peers
-    others = [site for site in spare_rps if site not in peers and allowed(site)]
+    others = [site for site in spare_rps if site not in peers and site not in barred]
     if len(peers) + len(others) <= MAX_PEERS:
         return peers + others
     peers.sort(key=lambda peer: -worth.get(peer, 0))

@@ -28,16 +28,20 @@ def orders(
     fleet = survey.fleet
     reserves = by_row(fleet.capacity_rps[fleet.peers] * (fleet.room_rps > 0)).round(4).tolist()
     shares = decision.shares.round(6).tolist()
+    if not ((decision.shares >= 0) & (decision.shares <= 1 + 1e-9)).all():
+        raise RuntimeError("some shares are not between 0 and 1")
+    advertised = {site: member.part.address for site, member in members.items() if member.part.address}
     result: dict[str, Orders] = {}
     for row, site in enumerate(survey.sites):
         if survey.statuses[site] in ("silent", "lost", "left"):
             continue
-        peers = {}
-        for peer, share, reserve in zip(members[site].peers, shares[row], reserves[row], strict=False):
-            terms = links.between(site, peer)
-            if not terms.allow or not 0 <= share <= 1:
-                raise RuntimeError(f"the plan for {site} gives {peer} a share of {share} on terms {terms}")
-            peers[peer] = Peer(str(terms.address or members[peer].part.address), share, reserve)
+        names = members[site].peers
+        if barred := links.barred(site).intersection(names):
+            raise RuntimeError(f"the plan for {site} names {barred}, which it must not use")
+        addresses = advertised | moved if (moved := _moved(links, site)) else advertised
+        peers = dict(
+            zip(names, map(Peer, [addresses[name] for name in names], shares[row], reserves[row]), strict=True)
+        )
         guard = None if decision.guards[row] == NO_GUARD else int(decision.guards[row])
         if survey.statuses[site] == "drained" and mode != "shadow":
             result[site] = Orders("drain", peers, 0.0, 0.0)
@@ -46,3 +50,8 @@ def orders(
         else:
             result[site] = Orders(mode, peers, float(decision.stay[row]), float(decision.unguarded_stay[row]), guard)
     return result
+
+
+def _moved(links: Links, site: str) -> dict[str, str]:
+    """The peers that `site` reaches at another address than they advertise."""
+    return {peer: str(terms.address) for peer, terms in links.special(site).items() if terms.address}

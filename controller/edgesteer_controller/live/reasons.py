@@ -102,5 +102,5 @@ def _effect(site: SiteView, sites: Mapping[str, SiteView]) -> str:
     if not flows:
         return f"{site.name} forwards next to nothing"
     where = ", ".join(f"{flow.planned_share:.0%} to {sites[flow.to].name}" for flow in flows[:3])
-    guard = f", whenever {site.guard} are in flight there" if site.guard is not None else ""
+    guard = f", with its guard at {site.guard} in flight" if site.guard is not None else ""
     return f"{site.name} forwards {where}{' and more' if len(flows) > 3 else ''}{guard}"

@@ -5,14 +5,16 @@ from typing import Literal
 
 import numpy as np
 
+from edgesteer_common.messages import MAX_PEERS
 from edgesteer_controller.live.checkpoint import Checkpoint
-from edgesteer_controller.live.member import Member, Traffic
+from edgesteer_controller.live.member import UNTRIED, Member, Traffic
 from edgesteer_controller.live.planning.fleet import Decision, Fleet
 from edgesteer_controller.live.planning.planner import NO_GUARD, latency_by_weights
 from edgesteer_controller.live.survey import Survey
 from edgesteer_controller.live.view import FlowView, Prediction, SiteStatus, SiteView
 
 _NOTABLE_SHARE = 0.02
+_IDLE_SHARE = 0.002
 _APPLIED_WITHIN_SLOTS = 4
 
 
@@ -65,13 +67,20 @@ def prediction(fleet: Fleet, decision: Decision) -> Prediction:
 
 
 def _flows(site: str, member: Member, traffic: Traffic, planned: Mapping[str, float]) -> list[FlowView]:
-    total_rps = sum(traffic.sent_rps.values())
+    """In a large fleet, links that are well and all but idle are left out."""
+    sent_rps, links = traffic.sent_rps, member.part.links
+    total_rps = sum(sent_rps.values())
+    peers = member.peers
+    if len(peers) == MAX_PEERS:
+        peers = [
+            peer for peer in peers if planned.get(peer, 0) >= _IDLE_SHARE or (peer in links and not links[peer].up)
+        ]
     flows = []
-    for peer in dict.fromkeys([*member.peers, *traffic.sent_rps]):
-        link, rps = member.part.links.get(peer), traffic.sent_rps.get(peer, 0.0)
+    for peer in dict.fromkeys([*peers, *sent_rps]):
+        link, rps = links.get(peer, UNTRIED), sent_rps.get(peer, 0.0)
         if peer != site:
             share = rps / total_rps if rps else 0.0
-            flows.append(FlowView(peer, planned.get(peer, 0.0), share, rps, link and link.rtt_s, not link or link.up))
+            flows.append(FlowView(peer, planned.get(peer, 0.0), share, rps, link.rtt_s, link.up))
     return flows
 
 

@@ -40,8 +40,11 @@ class Spending:
 
     @property
     def is_over(self) -> bool:
-        """Whether the period's budget is gone, or the least spend that serves everyone is more than it."""
-        return self.per_s is not None and (self.pricer.spent > self.per_s * self.period_s or not self.pricer.can_be_met)
+        """Whether spend runs ahead, and the period's budget is gone or the least that serves everyone is more."""
+        pacer = self.pricer
+        if self.per_s is None or pacer.backlog == 0:
+            return False
+        return pacer.spent > self.per_s * self.period_s or not pacer.can_be_met
 
     def view(self, price_s: float) -> BudgetView:
         pacer = self.pricer

@@ -3,13 +3,13 @@
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass
-from statistics import median
+from statistics import median_low
 
 import numpy as np
 
 from edgesteer_controller.live.checkpoint import Checkpoint
 from edgesteer_controller.live.links import Links
-from edgesteer_controller.live.member import Member
+from edgesteer_controller.live.member import UNTRIED, Member
 from edgesteer_controller.live.neighbours import choose_peers
 from edgesteer_controller.live.planning.fleet import Fleet
 from edgesteer_controller.live.view import SiteStatus
@@ -20,6 +20,7 @@ _RTT_S = 0.02
 _REQUEST_BYTES = 1000.0
 
 _MAX_IN_FLIGHT = 10**6
+_DOUBT = 0.8
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Surveyor:
         spare_rps = np.maximum(capacity_rps - demand_rps, 0)
         offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
-        links = self._link_arrays(sites, serving.tolist(), state.bytes_per_forward or _REQUEST_BYTES)
+        links = self._link_arrays(sites, serving, state.bytes_per_forward or _REQUEST_BYTES)
         in_flight = np.array([min(member.part.in_flight, _MAX_IN_FLIGHT) for member in members], np.int64) * serving
         return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, in_flight, *links))
 
@@ -81,7 +82,12 @@ class Surveyor:
             part = self._members[site].part
             if part.capacity_rps and part.workers:
                 state.service_s[site] = min(max(part.workers / part.capacity_rps, 1e-6), 1e6)
-        usual_s = median(state.service_s.values()) if state.service_s else _SERVICE_S
+        usual_s = median_low(state.service_s.values()) if state.service_s else _SERVICE_S
+        if any(member.traffic.guest_rps for member in self._members.values()):
+            # A site that seems slow may be sent nothing, and so never show that it is well again. Doubt it bit by bit.
+            for site in sites:
+                if self._members[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
+                    state.service_s[site] = max(state.service_s[site] * _DOUBT, usual_s)
         return np.array([state.service_s.get(site, usual_s) for site in sites])
 
     def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
@@ -91,30 +97,24 @@ class Surveyor:
         for site in sites:
             member = self._members[site]
             worth = {peer: rps for peer, rps in member.traffic.sent_rps.items() if peer != site}
-            is_short = -spare[site] > 0.5 * sum(max(hosts.get(peer, 0), 0) for peer in member.peers)
-
-            def allowed(peer: str, site: str = site) -> bool:
-                return peer != site and self._links.between(site, peer).allow
-
+            is_short = spare[site] < 0 and -spare[site] > sum(max(hosts.get(peer, 0), 0) for peer in member.peers) / 2
             known = member.peers or list(member.part.links)  # after a takeover, keep the peers that it has
-            member.peers = choose_peers(known, hosts, allowed, worth, is_short, self._rng)
+            member.peers = choose_peers(known, hosts, self._links.barred(site), worth, is_short, self._rng)
 
-    def _link_arrays(self, sites: list[str], serving: list[bool], request_bytes: float) -> tuple[np.ndarray, ...]:
+    def _link_arrays(self, sites: list[str], serving: np.ndarray, request_bytes: float) -> tuple[np.ndarray, ...]:
+        """For each link: the peer's row, the room in requests a second, the delay and the cost."""
         row_of = {site: row for row, site in enumerate(sites)}
-        width = max(1, *(len(member.peers) for member in self._members.values()))
-        table = np.zeros((len(sites), width, 4))
+        shape = len(sites), max(1, *(len(member.peers) for member in self._members.values()))
+        peers, is_up, rtt_s = np.zeros(shape, np.int64), np.zeros(shape, bool), np.zeros(shape)
+        bandwidth_bps, cost = np.full(shape, np.inf), np.full(shape, self._links.usual.charge(1, request_bytes))
         for row, site in enumerate(sites):
-            if entries := [
-                (row_of[peer], *self._link(site, peer, serving[row_of[peer]], request_bytes))
-                for peer in self._members[site].peers
-            ]:
-                table[row, : len(entries)] = entries
-        return table[..., 0].astype(np.int64), *(table[..., column].copy() for column in (1, 2, 3))
-
-    def _link(self, site: str, peer: str, peer_serves: bool, request_bytes: float) -> tuple[float, float, float]:
-        """Its room in requests a second, its delay and its cost."""
-        terms, seen = self._links.between(site, peer), self._members[site].part.links.get(peer)
-        room_rps = terms.bandwidth_bps / (8 * request_bytes)
-        rtt_s = seen.rtt_s if seen and seen.rtt_s is not None else _RTT_S
-        is_open = peer_serves and (seen is None or seen.up)
-        return room_rps if is_open else 0.0, rtt_s + 1 / room_rps, terms.charge(1, request_bytes)
+            member, special = self._members[site], self._links.special(site)
+            seen = [member.part.links.get(peer, UNTRIED) for peer in member.peers]
+            peers[row, : len(seen)] = [row_of[peer] for peer in member.peers]
+            is_up[row, : len(seen)] = [link.up for link in seen]
+            rtt_s[row, : len(seen)] = [_RTT_S if link.rtt_s is None else link.rtt_s for link in seen]
+            for column, peer in enumerate(member.peers if special else ()):
+                if terms := special.get(peer):
+                    bandwidth_bps[row, column], cost[row, column] = terms.bandwidth_bps, terms.charge(1, request_bytes)
+        room_rps = bandwidth_bps / (8 * request_bytes)
+        return peers, np.where(is_up & serving[peers], room_rps, 0.0), rtt_s + 1 / room_rps, cost

@@ -8,7 +8,7 @@ SiteStatus = Literal["up", "down", "failing", "absent", "drained", "silent", "lo
 `lost`: neither. `left`: the agent was stopped."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class FlowView:
     """From one site to a peer, named by id. Shares are of the site's arrivals."""
 
@@ -20,7 +20,7 @@ class FlowView:
     up: bool
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class SiteView:
     """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw. `drained` holds even while
     the site is switched off. `plan_seq` is the slot of the plan that its proxy follows."""

@@ -34,7 +34,8 @@ class Fleet:
         return np.bincount(self.peers.ravel(), forwarded_rps.ravel(), len(self.peers)).astype(np.float64)
 
     def load_rps(self, forwarded_rps: Floats) -> Floats:
-        return self.demand_rps - forwarded_rps.sum(axis=1) + self.inbound_rps(forwarded_rps)
+        kept_rps: Floats = self.demand_rps - forwarded_rps.sum(axis=1)
+        return kept_rps + self.inbound_rps(forwarded_rps)
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ def latency_by_weights(fleet: Fleet, forwarded_rps: Floats) -> float:
     waiting = [
         queue_length(max(int(workers), 1), float(part)) for workers, part in zip(fleet.workers, busy, strict=True)
     ]
-    return _latency_s(fleet, forwarded_rps, busy * fleet.workers + waiting)
+    return _latency_s(fleet, forwarded_rps, np.add(busy * fleet.workers, waiting, dtype=np.float64))
 
 
 def _latency_s(fleet: Fleet, forwarded_rps: Floats, in_flight: Floats) -> float:
