@@ -25,7 +25,7 @@ _MAX_BUDGETS = 100
     multiple=True,
     help="exact (default), hh, il, myopic, kg, ns, lbs, sh, drl, or all. Repeat it to compare. Options: kg:k=10.",
 )
-@click.option("--generator", metavar="NAME", help="Use a built-in scenario: paper, daily or bursts.")
+@click.option("--generator", metavar="NAME", help="Use a built-in scenario: paper, daily, bursts or surges.")
 @click.option("--sites", type=click.IntRange(min=1), help="The generator's number of sites.  [default: 5]")
 @click.option("--match", metavar="LEVEL", help="How the generator's capacity follows demand: low, medium or high.")
 @click.option("--slots", type=click.IntRange(min=1), help="Slots to run.  [default: the whole trace, or 1000]")

@@ -13,7 +13,7 @@ from edgesteer_common.errors import UserError
 if TYPE_CHECKING:
     from edgesteer_controller.learning.examples import Assessment
 
-_GENERATORS = ("paper", "daily", "bursts", "batch", "live")
+_GENERATORS = ("paper", "daily", "bursts", "surges", "batch", "live")
 
 
 @click.command(context_settings={"show_default": True})

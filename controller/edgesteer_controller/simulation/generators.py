@@ -1,4 +1,4 @@
-"""Built-in scenarios: the paper's table of parameters, and two other shapes of demand on the same fleet.
+"""Built-in scenarios: the paper's table of parameters, and three other shapes of demand on the same fleet.
 
 Every five sites repeat the table's ranges. One seed gives the same links and request sizes for every generator and
 match level, and a longer run starts with the slots of a shorter one.
@@ -71,11 +71,21 @@ def _daily(random: np.random.Generator, slots: int, sites: int) -> Ints:
 
 def _bursts(random: np.random.Generator, slots: int, sites: int) -> Ints:
     """A quiet site gets four times its demand, about every 25 slots and for about 3."""
+    return _on_and_off(random, slots, sites, starts=0.045, lasts=2 / 3, mean=100.0)
+
+
+def _surges(random: np.random.Generator, slots: int, sites: int) -> Ints:
+    """A quiet site gets five times its demand, about every 100 slots and for about 10."""
+    return _on_and_off(random, slots, sites, starts=0.01, lasts=0.9, mean=125.0)
+
+
+def _on_and_off(random: np.random.Generator, slots: int, sites: int, starts: float, lasts: float, mean: float) -> Ints:
+    """`starts` and `lasts` are each slot's chance that a burst begins, and that it goes on."""
     switch_random, arrival_random = random.spawn(2)
     bursting = np.zeros((slots, sites), dtype=bool)
     for slot, chances in enumerate(switch_random.random((slots - 1, sites))):
-        bursting[slot + 1] = chances < np.where(bursting[slot], 2 / 3, 0.045)
-    return _arrivals(arrival_random, np.where(bursting, 100.0, 25.0))
+        bursting[slot + 1] = chances < np.where(bursting[slot], lasts, starts)
+    return _arrivals(arrival_random, np.where(bursting, mean, 25.0))
 
 
 def _arrivals(random: np.random.Generator, means: Floats) -> Ints:
@@ -86,4 +96,5 @@ GENERATORS: dict[str, Callable[[np.random.Generator, int, int], Ints]] = {
     "paper": _paper,
     "daily": _daily,
     "bursts": _bursts,
+    "surges": _surges,
 }
