@@ -5,13 +5,14 @@ Usage: python benchmarks/web.py [--sites 300] [--services 3]
 
 import argparse
 import random
+import socket
 import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from fastapi.testclient import TestClient
+import httpx
 
 from edgesteer_common.messages import Report, ServiceReport
 from edgesteer_common.settings import convert
@@ -19,7 +20,7 @@ from edgesteer_controller.live.daemon import Controller
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.web.history.archive import RINGS, Archive
 from edgesteer_controller.web.history.sample import Sample
-from edgesteer_controller.web.server import make_app
+from edgesteer_controller.web.server import serving
 
 SLOTS = 120
 
@@ -56,7 +57,10 @@ def run_slot(controller: Controller, sites: int, services: int, rng: random.Rand
 
 def measure(folder: Path, sites: int, services: int) -> None:
     rng, archive = random.Random(0), Archive(folder)
-    settings = convert({"broker": "mqtt://127.0.0.1", "state_dir": str(folder)}, ControllerSettings, "benchmark")
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        http = f"127.0.0.1:{spare.getsockname()[1]}"
+    never_called = f"mqtt://{http}"
+    settings = convert({"broker": never_called, "state_dir": str(folder), "http": http}, ControllerSettings, "settings")
     controller = Controller(settings)
     for _ in range(3):
         run_slot(controller, sites, services, rng)
@@ -70,10 +74,10 @@ def measure(folder: Path, sites: int, services: int) -> None:
         for view in views:
             archive.add(view.id, Sample.of(view), second)
     costs_ms = {"history, each slot": 1000 * (time.process_time() - started) / SLOTS}
-    with TestClient(make_app(controller, archive, "unused")) as client:
+    archive.close()
+    with serving(controller), httpx.Client(base_url=f"http://{settings.http}", trust_env=False) as client:
         for path in ("/api/state", "/metrics"):
             costs_ms[path] = cpu_ms(lambda path=path: client.get(path).raise_for_status())
-    archive.close()
     print(f"planning a slot: {planning_ms:.0f} ms")
     for name, cost_ms in costs_ms.items():
         print(f"{name}: {cost_ms:.1f} ms, {cost_ms / planning_ms:.2f} of that")

@@ -71,7 +71,7 @@ class Limits:
                 MutableHeaders(scope=message).update(_HEADERS)
             await send(message)
 
-        headers, app = Headers(scope=scope), self._app
+        headers, app = Headers(raw=scope.get("headers", [])), self._app
         if "transfer-encoding" in headers or int(headers.get("content-length", 0)) > MAX_BODY_BYTES:
             app = JSONResponse({"detail": f"send at most {MAX_BODY_BYTES} bytes, with a Content-Length"}, 413)
         await app(scope, receive, send_with_headers)
