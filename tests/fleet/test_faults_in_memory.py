@@ -239,3 +239,18 @@ def test_chaos_keeps_barred_links_unused_and_charges_each_forward_once(seed):
     (leader,) = (controller for controller in controllers if controller.loop.view.leading)
     assert charged_at_rest(world, leader) == forwards(world.requests)
     assert not any((request.origin, request.host) == ("a", "c") for request in world.requests)
+
+
+def test_a_returning_controller_keeps_its_books_against_one_that_began_with_none():
+    world, first = calm()
+    first.loop.state.drained.add("c")
+    world.run(20)
+    first.kill()
+    second = world.add_controller()
+    world.run(4)
+    assert second.loop.view.leading
+    first.start()
+    world.run(5)
+    assert (first.loop.view.leading, second.loop.view.leading) == (True, False)
+    assert first.loop.state.drained == second.loop.state.drained == {"c"}
+    assert charged_at_rest(world, first) == forwards(world.requests)

@@ -73,6 +73,10 @@ class ServiceLoop:
         if lease.controller == self._me:
             return
         state, leader = unpack(lease.checkpoint), self.leadership.leader
+        if leader is None and lease.seq < self.state.seq:
+            # It began without our stored state, which covers more slots. Take over above its term, and it will yield.
+            self.state.term = max(self.state.term, lease.term)
+            return
         if self.leadership.hear(lease, self.state.term, self.state.seq, now):
             self.state, self._charged_until = state, now
             self.spending = Spending(self._settings, self.id, state)
