@@ -28,7 +28,7 @@ class Follower:
             return "stale"
         if followed := self.plan:
             if (plan.controller, plan.term) == (followed.controller, followed.term):
-                if plan.seq <= followed.seq:
+                if plan.seq <= followed.seq and (self.is_fresh(now) or plan.report_seq <= followed.report_seq):
                     return "repeated"
             elif not self._may_switch_to(plan, followed, now):
                 return "other_controller"

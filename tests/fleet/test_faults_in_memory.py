@@ -254,3 +254,13 @@ def test_a_returning_controller_keeps_its_books_against_one_that_began_with_none
     assert (first.loop.view.leading, second.loop.view.leading) == (True, False)
     assert first.loop.state.drained == second.loop.state.drained == {"c"}
     assert charged_at_rest(world, first) == forwards(world.requests)
+
+
+def test_one_wild_sequence_number_silences_neither_side_for_long():
+    world, controller = calm()
+    site = world.sites["a"]
+    site.deliver(replace([plan for plan in world.plans if plan.site == "a"][-1], seq=10**9))
+    controller.deliver(replace(controller.loop.members["b"].report, seq=10**9))
+    world.run(10)
+    assert (state_of(site).state, controller.site("b").status) == ("plan", "up")
+    assert state_of(site).seq < 100

@@ -44,7 +44,8 @@ class Member:
 
     def update(self, report: Report, part: ServiceReport, now: float) -> None:
         self.forecast.observe(part.arrivals, report.interval_s, self._slot_s)
-        if (report.boot, report.run) == (self.report.boot, self.report.run) and report.interval_s > self._slot_s / 10:
+        follows = (report.boot, report.run) == (self.report.boot, self.report.run) and report.seq > self.report.seq
+        if follows and report.interval_s > self._slot_s / 10:
             self.traffic = _traffic(self.part, part, report.interval_s, report.seq - self.report.seq)
         self.report, self.part, self.heard_at, self.uncharged = report, part, now, True
 

@@ -46,9 +46,11 @@ class Roster:
         speaker = self._speakers.get(site)
         if speaker is None and len(self._speakers) >= MAX_SITES:
             return self._refuse("too_many_sites", f"ignoring site '{report.site}': the limit is {MAX_SITES} sites")
+        if speaker and now - speaker.heard_at >= self._patience_s:
+            speaker = None  # also so that one wild `seq` cannot silence a site for good
         if speaker and speaker.boot == report.boot and report.seq <= speaker.seq:
             return self._refuse("repeated", f"ignoring a repeated or overtaken report from '{report.site}'")
-        if speaker and speaker.boot != report.boot and not speaker.gone and now - speaker.heard_at < self._patience_s:
+        if speaker and speaker.boot != report.boot and not speaker.gone:
             return self._refuse(
                 "second_agent",
                 f"a second agent reports as site '{report.site}'; following the first while it is heard. "
