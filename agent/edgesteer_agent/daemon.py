@@ -7,6 +7,7 @@ import time
 from importlib.metadata import version
 from typing import Literal
 
+from edgesteer_agent.inquiry import Inquiry
 from edgesteer_agent.parts import make_driver, make_sources
 from edgesteer_agent.probes import Prober
 from edgesteer_agent.proxies.driver import ProxyError
@@ -38,6 +39,7 @@ class Agent:
         self._driver = make_driver(settings)
         self._resolver = Resolver()
         self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
+        self._inquiries = {name.id: Inquiry(each.upstream) for name, each in settings.services.items() if each.upstream}
         self._saving = SavePolicy(self.site, time.monotonic())
         self._throttle = Throttle(log)
         self._routings: dict[str, Routing] = {}
@@ -68,6 +70,7 @@ class Agent:
             self.site.report_due_at = now
         reporting = now >= self.site.report_due_at
         was_read = self._watch_proxy(must_read=reporting)
+        self._inquire(now)
         if messages or was_read or reporting:
             self._steer(verify=reporting)
         if reporting:
@@ -86,6 +89,12 @@ class Agent:
         self._read_at = time.monotonic()
         self.site.observe(self._driver.run, readings, self._read_at)
         return True
+
+    def _inquire(self, now: float) -> None:
+        for name, inquiry in self._inquiries.items():
+            errors = self.site.services[name].meter.errors
+            if errors.failing and inquiry.has_failed():
+                errors.note_failed_probe(now)
 
     def _steer(self, verify: bool) -> None:
         """Apply what has changed. With `verify`, also check that the proxy still has the rest."""

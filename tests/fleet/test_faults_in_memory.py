@@ -264,3 +264,14 @@ def test_one_wild_sequence_number_silences_neither_side_for_long():
     world.run(10)
     assert (state_of(site).state, controller.site("b").status) == ("plan", "up")
     assert state_of(site).seq < 100
+
+
+@pytest.mark.parametrize("own_rps", [0, 2])
+def test_a_quiet_site_that_goes_on_failing_is_tried_ever_more_rarely(own_rps):
+    world, controller = calm((150, own_rps, 10))
+    world.sites["b"].service_state = "failing"
+    world.run(40)
+    assert sum(failures(world.run(1)) > 1 for _ in range(30)) <= 3
+    world.sites["b"].service_state = "up"
+    world.run(65)
+    assert controller.site("b").status == "up" and share(world.run(5), "a", "b") > 0.1
