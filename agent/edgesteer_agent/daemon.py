@@ -37,7 +37,7 @@ class Agent:
         self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost"))
         self.last_report: Report | None = None
         self._driver = make_driver(settings)
-        self._resolver = Resolver()
+        self._resolver = Resolver(self.site.hosts)
         self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
         self._inquiries = {name.id: Inquiry(each.upstream) for name, each in settings.services.items() if each.upstream}
         self._saving = SavePolicy(self.site, time.monotonic())
@@ -111,6 +111,7 @@ class Agent:
                     error = str(refusal)
             self.site.services[name].confirm(error, now)
         self._prober.watch([at for service in self.site.services.values() for at in service.peer_addresses().values()])
+        self.site.hosts = self._resolver.known()
         if self._saving.is_due(now):
             self._file.save(self.site.memory())
 
@@ -122,8 +123,8 @@ class Agent:
         log.info("draining")
         self.site.leaving = True
         self.site.report_due_at = 0
-        has_peers = any(service.plan and service.plan.peers for service in self.site.services.values())
-        deadline = time.monotonic() + (_LEAVE_S if has_peers else 0)
+        is_in_a_fleet = any(service.plan for service in self.site.services.values())
+        deadline = time.monotonic() + (_LEAVE_S if is_in_a_fleet else 0)
         self._tick()
         while time.monotonic() < deadline:
             self._tick()

@@ -5,6 +5,7 @@ import logging
 import socket
 import threading
 import time
+from collections.abc import Mapping
 from functools import lru_cache
 
 from edgesteer_common.values import Address
@@ -18,9 +19,9 @@ _FORGET_S = 300.0
 class Resolver:
     """A name that stops resolving keeps its last address: the proxy's checks tell whether that still works."""
 
-    def __init__(self) -> None:
-        self._found: dict[str, str | None] = {}
-        self._looked_up_at: dict[str, float] = {}
+    def __init__(self, known: Mapping[str, str]) -> None:
+        self._found: dict[str, str | None] = {host: ip for host, ip in known.items() if _is_ip(ip)}
+        self._looked_up_at = dict.fromkeys(self._found, time.monotonic() - _REFRESH_S)
         self._busy: dict[str, threading.Thread] = {}
 
     def resolve(self, address: Address) -> Address | None:
@@ -36,6 +37,9 @@ class Resolver:
             thread.start()
         found = self._found.get(host)
         return Address.of(found, address.port) if found else None
+
+    def known(self) -> dict[str, str]:
+        return {host: ip for host, ip in self._found.copy().items() if ip}
 
     def wait(self, timeout_s: float) -> None:
         """Give the look-ups under way a moment to finish."""

@@ -7,7 +7,8 @@ _REFILL_S = 600.0
 
 
 class SavePolicy:
-    """Saves when peers or a mode change, and every ten minutes while forwards pile up with no controller to see them.
+    """Saves when peers, addresses, a mode or the proxy's run change, and every ten minutes while forwards pile up
+    with no controller to see them.
 
     A token bucket holds the rate to one write in ten minutes, after a burst of ten.
     """
@@ -31,6 +32,9 @@ class SavePolicy:
         return True
 
     def _outline(self) -> list[object]:
-        return [
-            (service.plan and service.plan.mode, service.peer_addresses()) for service in self._site.services.values()
+        """Runs are in it so that the file does not keep old forwards, which a controller might charge again."""
+        services = [
+            (service.plan and service.plan.mode, service.peer_addresses(), service.earlier_runs())
+            for service in self._site.services.values()
         ]
+        return [self._site.run, self._site.hosts, services]

@@ -122,6 +122,10 @@ class Service:
         kept = self._earlier | ({run: forwards} if forwards else {})
         return ServiceMemory(self.plan, dict(list(kept.items())[-MAX_EARLIER_RUNS:]))
 
+    def earlier_runs(self) -> list[str]:
+        """Those whose forwards no controller is known to have charged."""
+        return list(self._earlier)
+
     def peer_addresses(self) -> dict[str, Address]:
         return {name: Address(peer.address) for name, peer in self.plan.peers.items()} if self.plan else {}
 

@@ -26,7 +26,10 @@ _CLONE_EVIDENCE = 5  # plans for another agent, in a row; a few are usual just a
 
 
 class SiteMemory(Struct):
+    """`hosts` has the last IP address of each name, for a start while names do not resolve."""
+
     services: dict[str, ServiceMemory] = {}
+    hosts: dict[str, str] = {}
 
 
 class Site:
@@ -40,10 +43,11 @@ class Site:
         self.slot_s = _FIRST_SLOT_S
         self.report_due_at = -math.inf
         self.leaving = False
+        self.hosts = memory.hosts
         self.ignored_plans: Counter[str] = Counter()
         self._name = settings.site
         self._boot = boot
-        self._run = ""
+        self.run = ""
         self._seq = 0
         self._reported_at: dict[int, float] = {}
         self._observed_at = 0.0
@@ -70,13 +74,13 @@ class Site:
     def observe(self, run: str, readings: Mapping[str, Reading], now: float) -> None:
         elapsed_s, self._observed_at = now - self._observed_at, now
         for name, service in self.services.items():
-            if run == self._run:
+            if run == self.run:
                 service.meter.observe(readings[name], elapsed_s, now)
             else:
-                service.end_run(self._run)
+                service.end_run(self.run)
                 service.meter.restart(readings[name])
-        self._measured_s += elapsed_s if run == self._run else 0
-        self._run = run
+        self._measured_s += elapsed_s if run == self.run else 0
+        self.run = run
 
     def routings(self, resolve: Resolve, now: float) -> dict[str, Routing]:
         return {name: service.routing(resolve, self.leaving, now) for name, service in self.services.items()}
@@ -91,14 +95,14 @@ class Site:
             site=str(self._name),
             boot=self._boot,
             seq=self._seq,
-            run=self._run or self._boot,
+            run=self.run or self._boot,
             interval_s=interval_s,
-            services=[service.report(self._run, self._seq, probed) for service in self.services.values()],
+            services=[service.report(self.run, self._seq, probed) for service in self.services.values()],
             leaving=self.leaving,
         )
 
     def memory(self) -> SiteMemory:
-        return SiteMemory({name: service.memory(self._run) for name, service in self.services.items()})
+        return SiteMemory({name: service.memory(self.run) for name, service in self.services.items()}, self.hosts)
 
     def _keep_in_step(self, now: float) -> None:
         """Report at the pace of the quickest controller, just before its next slot. Never skip a slot to get there."""

@@ -59,6 +59,44 @@ def test_the_broker_and_a_peer_are_found_when_their_names_appear_and_followed_wh
             service.stop()
 
 
+def agent_of(folder, port, upstream):
+    need("haproxy")
+    inspect = {"listen": f"127.0.0.1:{port}", "upstream": upstream, "workers": 4}
+    fields = {"site": "a", "broker": f"mqtt://127.0.0.1:{free_port()}", "state_dir": str(folder), "proxy": "haproxy"}
+    return Agent(convert(fields | {"services": {"inspect": inspect}}, AgentSettings, "test"))
+
+
+def test_an_agent_that_starts_while_names_do_not_resolve_uses_their_last_addresses(tmp_path, hosts):
+    port, service_port = free_port(), free_port()
+    service, hosts["service.test"] = Service("local", port=service_port), "127.0.0.1"
+    try:
+        for _ in range(2):
+            with running(agent_of(tmp_path, port, f"service.test:{service_port}")):
+                wait_for(lambda: call(port).site == "local", "local service")
+                wait_for(lambda: "service.test" in (tmp_path / "agent.json").read_text(), "the address to be saved")
+            hosts.clear()
+    finally:
+        service.stop()
+
+
+def test_a_failing_service_with_no_traffic_is_probed_until_it_is_well(tmp_path):
+    port, service = free_port(), Service("local")
+    agent = agent_of(tmp_path, port, service.address)
+    errors = agent.site.services["inspect"].meter.errors
+    try:
+        with running(agent):
+            wait_for(lambda: agent.last_report, "a first reading")
+            service.status = 503
+            wait_for(lambda: call(port) and errors.failing, "the errors to be noticed")
+            before = service.seen.total()
+            wait_for(lambda: service.seen.total() >= before + 7 or not errors.failing, "probes")
+            assert errors.failing
+            service.status = 200
+            wait_for(lambda: not errors.failing, "another chance")
+    finally:
+        service.stop()
+
+
 def test_probing_is_bounded_and_reaches_every_peer_in_turn(monkeypatch):
     probed = Counter()
     monkeypatch.setattr("threading.Thread.start", lambda thread: None)

@@ -60,3 +60,19 @@ def test_a_steady_fleet_causes_no_writes_and_a_restless_one_few():
         service.plan = replace(service.plan, mode=("pause", "steer")[second % 2])
         day += policy.is_due(world.now + second)
     assert day <= 155
+
+
+def test_the_forwards_of_an_old_run_leave_the_file_once_they_are_charged():
+    world = World()
+    site = world.add_site("a", 140)
+    world.add_site("b", 10)
+    world.add_controller()
+    world.run(6)
+    old_run = site.run
+    site.reboot()
+    policy, saved = SavePolicy(site.agent, world.now), site.memory
+    assert old_run in saved.services[SERVICE].forwards
+    for _ in range(5):
+        world.run(1)
+        saved = site.agent.memory() if policy.is_due(world.now) else saved
+    assert old_run not in saved.services[SERVICE].forwards

@@ -113,7 +113,10 @@ class Envoy(Dialect):
         return values
 
     def _differing(self, keys: Mapping[str, str]) -> list[str]:
-        entries = json.loads(self._ask("GET", "/runtime"))["entries"]
+        try:
+            entries = json.loads(self._ask("GET", "/runtime"))["entries"]
+        except ValueError:
+            raise ProxyError("Envoy broke off its answer") from None
         return [key for key, value in keys.items() if entries.get(key, {}).get("final_value") != value]
 
     def _load_hosts(self, service: str, hosts: dict[str, Address]) -> None:
