@@ -152,3 +152,27 @@ def test_each_change_of_plan_is_explained_once(caplog):
     world.run(15)
     assert "demand at a rose from" in caplog.messages[0] and "a forwards" in caplog.messages[0]
     assert len(caplog.messages) <= 5
+
+
+def test_in_a_large_fleet_a_site_that_allows_few_peers_finds_them():
+    world = World()
+    hot = world.add_site("hot", 150, peers={"late": "late"})
+    for number in range(30):
+        world.add_site(f"site{number}", 1)
+    world.add_controller()
+    world.run(4)
+    world.add_site("late", 1)
+    world.run(20)
+    assert list(hot.routing.peers) == ["late"] and share(world.run(3), "hot", "late") > 0.2
+
+
+def test_a_search_for_peers_that_finds_no_help_slows_down():
+    world = World()
+    world.add_site("hot", 40, workers=1, service_s=0.2)
+    for number in range(24):
+        world.add_site(f"site{number}", 4.5, workers=1, service_s=0.2)
+    world.add_controller()
+    world.run(65)
+    lists = [set(plan.peers) for plan in world.plans if plan.site == "hot"]
+    changed = [old != new for old, new in pairwise(lists)]
+    assert sum(changed[:30]) > 15 and sum(changed[-20:]) <= 2

@@ -12,6 +12,8 @@ UNTRIED = Link(up=True)
 
 _RAMP_START = 0.4
 _RAMP_STEP = 0.2
+_SWAP_BURST_SLOTS = 30.0
+_SWAP_EVERY_S = 120.0
 _NOTHING = Totals()
 
 
@@ -36,6 +38,7 @@ class Member:
         self.peers: list[str] = []
         self.ramp = 1.0 if part.guests.requests else 0.0  # it is new only to this controller
         self._slot_s = slot_s
+        self._swaps_left = _SWAP_BURST_SLOTS
         self.forecast.observe(part.arrivals, report.interval_s, slot_s)
 
     @property
@@ -51,6 +54,13 @@ class Member:
 
     def is_silent(self, now: float) -> bool:
         return now - self.heard_at > SILENT_SLOTS * max(self._slot_s, min(self.report.interval_s, 1.0))
+
+    def may_swap(self, is_short: bool) -> bool:
+        """Call each slot. Each new peer costs the site a write to flash, so a search that finds no help slows down."""
+        self._swaps_left = min(self._swaps_left + self._slot_s / _SWAP_EVERY_S, _SWAP_BURST_SLOTS)
+        granted = is_short and self._swaps_left >= 1
+        self._swaps_left -= granted
+        return granted
 
     def step_ramp(self, serving: bool) -> None:
         """A site that starts to serve offers its spare capacity bit by bit: its caches and pools are cold."""

@@ -18,10 +18,11 @@ def choose_peers(
     is_short: bool,
     rng: random.Random,
 ) -> list[str]:
-    """`spare_rps` has every site that could be a peer, and `worth` the use that this site now makes of each.
+    """`spare_rps` has every site that could be a peer, and `worth` the use that this site now makes of each, which
+    is negative for one that it cannot reach.
 
-    A site that is short of help swaps its least used peers at once. One that merely forwards tries another now and
-    then, in case it is nearer.
+    A site that is short of help swaps its least used peers at once. One that merely forwards, or has a useless peer,
+    tries another now and then.
     """
     peers = [peer for peer in current if peer in spare_rps and peer not in barred]
     swaps = _SWAPS_WHEN_SHORT if is_short else int(bool(worth) and rng.randrange(_EXPLORE_ONCE_IN_SLOTS) == 0)

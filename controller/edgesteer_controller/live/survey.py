@@ -7,6 +7,7 @@ from statistics import median_low
 
 import numpy as np
 
+from edgesteer_common.messages import MAX_PEERS
 from edgesteer_controller.live.checkpoint import Checkpoint
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.member import UNTRIED, Member
@@ -96,10 +97,15 @@ class Surveyor:
         hosts = {site: rps for site, rps in hosts.items() if statuses[site] not in ("left", "drained")}
         for site in sites:
             member = self._members[site]
-            worth = {peer: rps for peer, rps in member.traffic.sent_rps.items() if peer != site}
-            is_short = spare[site] < 0 and -spare[site] > sum(max(hosts.get(peer, 0), 0) for peer in member.peers) / 2
             known = member.peers or list(member.part.links)  # after a takeover, keep the peers that it has
-            member.peers = choose_peers(known, hosts, self._links.barred(site), worth, is_short, self._rng)
+            closed = {peer for peer, link in member.part.links.items() if not link.up}
+            worth = {peer: rps for peer, rps in member.traffic.sent_rps.items() if peer != site}
+            is_short = closed.issuperset(known) or (
+                spare[site] < 0 and -spare[site] > sum(max(hosts.get(peer, 0), 0) for peer in {*known} - closed) / 2
+            )
+            worth |= dict.fromkeys(closed, -1.0)
+            must_swap = member.may_swap(is_short and len(known) == MAX_PEERS)
+            member.peers = choose_peers(known, hosts, self._links.barred(site), worth, must_swap, self._rng)
 
     def _link_arrays(self, sites: list[str], serving: np.ndarray, request_bytes: float) -> tuple[np.ndarray, ...]:
         """For each link: the peer's row, the room in requests a second, the delay and the cost."""
