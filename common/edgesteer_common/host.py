@@ -6,7 +6,6 @@ import os
 import signal
 import socket
 import threading
-from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import IO
@@ -70,14 +69,11 @@ def stop_on_signal() -> threading.Event:
     return stop
 
 
-def set_aside(path: Path, companions: tuple[str, ...] = ()) -> Path:
-    """Rename a damaged file, and those with `companions` added to its name, so that none is ever overwritten."""
+def set_aside(path: Path) -> Path:
+    """Rename a damaged file, so that it is never overwritten."""
     kept = next(name for number in count(1) if not (name := path.with_name(f"{path.name}.damaged-{number}")).exists())
     try:
         path.rename(kept)
     except OSError:
         return path
-    for suffix in companions:
-        with suppress(OSError):
-            Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
     return kept

@@ -33,6 +33,7 @@ class Session:
         self.trouble: str | None = None
         self._url = settings.broker
         self._topics = topics
+        self._refusal: str | None = None
         self._unsent_bytes = 0
         self._last_sent: MQTTMessageInfo | None = None
         self._client = _client(settings, will)
@@ -69,14 +70,16 @@ class Session:
 
     def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if reason.is_failure:
-            self._complain(f"it refused us ({reason}). Check broker_user, the password and the certificate")
+            self._complain(f"it refused us ({reason}). Check broker_user, the password and the certificate", "login")
         else:
             self._unsent_bytes, self._last_sent = 0, None
             client.subscribe([(topic, 0) for topic in self._topics])
 
-    def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _properties: Any) -> None:
+    def _on_subscribe(self, client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _properties: Any) -> None:
         if any(reason.is_failure for reason in reasons):
-            self._complain(f"it refused a subscription to {', '.join(self._topics)}. Check its access list")
+            self._complain(f"it refused a subscription to {', '.join(self._topics)}. Check its access list", "access")
+            if isinstance(connection := client.socket(), socket.socket):
+                connection.shutdown(socket.SHUT_RDWR)  # paho then connects again
             return
         log.info("connected to the broker at %s", self._url)
         self.connected, self.trouble = True, None
@@ -86,7 +89,7 @@ class Session:
     def _on_connect_fail(self, _client: Client, _data: Any) -> None:
         error = sys.exception()  # paho calls this while it handles the error, but does not pass it
         if isinstance(error, ssl.SSLError):
-            self._complain(f"TLS failed ({error}). Check [tls], the broker's certificate and this machine's clock")
+            self._complain(f"TLS failed ({error}). Check [tls], the broker's certificate and this machine's clock", "tls")
         else:
             self._complain(f"{error}. Check that it is running, and the broker setting")
 
@@ -99,9 +102,10 @@ class Session:
         if message.payload:  # an empty one only clears a retained message
             self.inbox.put(message.topic, bytes(message.payload), message.retain)
 
-    def _complain(self, cause: str) -> None:
-        """One message for each outage."""
-        if self.trouble is None:
+    def _complain(self, cause: str, refusal: str | None = None) -> None:
+        """One message for each outage, and one more if the broker then comes back and refuses us."""
+        if self.trouble is None or refusal not in (None, self._refusal):
+            self._refusal = refusal
             self.trouble = f"cannot reach the broker at {self._url}: {cause}"
             log.warning("%s. Trying again each second; traffic is not affected.", self.trouble)
 
