@@ -89,7 +89,9 @@ class Session:
     def _on_connect_fail(self, _client: Client, _data: Any) -> None:
         error = sys.exception()  # paho calls this while it handles the error, but does not pass it
         if isinstance(error, ssl.SSLError):
-            self._complain(f"TLS failed ({error}). Check [tls], the broker's certificate and this machine's clock", "tls")
+            self._complain(
+                f"TLS failed ({error}). Check [tls], the broker's certificate and this machine's clock", "tls"
+            )
         else:
             self._complain(f"{error}. Check that it is running, and the broker setting")
 

@@ -45,6 +45,10 @@ class Member:
     def name(self) -> str:
         return self.report.site
 
+    @property
+    def open_peers(self) -> set[str]:
+        return {peer for peer in self.peers if self.part.links.get(peer, UNTRIED).up}
+
     def update(self, report: Report, part: ServiceReport, now: float) -> None:
         self.forecast.observe(part.arrivals, report.interval_s, self._slot_s)
         follows = (report.boot, report.run) == (self.report.boot, self.report.run) and report.seq > self.report.seq

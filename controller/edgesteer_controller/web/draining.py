@@ -1,28 +1,43 @@
 """Whether a site can be drained with no failed request."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 
-from edgesteer_controller.live.view import ServiceView, SiteView
+from edgesteer_controller.live.service import ServiceLoop
 from edgesteer_controller.operating.words import amount
 from edgesteer_controller.web.health import is_heard
 
 
-def drain_risk(view: ServiceView, site: str, drained: Set[str]) -> str | None:
-    """Why requests for this service would fail, if they would. `drained` may be newer than the view."""
-    serving = {each.id: each for each in view.sites if each.capacity_rps > 0 and each.id not in drained}
-    if (leaving := serving.pop(site, None)) is None:
+def drain_risk(loop: ServiceLoop, site: str) -> str | None:
+    """Why requests for this service could fail, if they could."""
+    if loop.view is None:
+        return "the controller has not measured the fleet yet" if site in loop.members else None
+    sites = {each.id: each for each in loop.view.sites}
+    serving = {each.id for each in sites.values() if each.capacity_rps > 0} - loop.state.drained
+    if site not in serving:
         return None
+    serving.remove(site)
     if not serving:
-        return f"{leaving.name} is the last site that serves it"
-
-    def targets(origin: SiteView) -> set[str]:
-        return {flow.to for flow in origin.flows if flow.up}
-
-    for origin in view.sites:
-        relies_on_it = origin is leaving or (origin.id not in serving and is_heard(origin) and site in targets(origin))
-        if relies_on_it and not targets(origin) & serving.keys():
-            return f"{origin.name} would have no open link to a site that serves it"
-    demand_rps = sum(each.forecast_rps for each in view.sites)
-    if demand_rps > (capacity_rps := sum(each.capacity_rps for each in serving.values())):
-        return f"the other sites can serve {amount(capacity_rps)}/s, and demand is {amount(demand_rps)}/s"
+        return f"{sites[site].name} is the last site that serves it"
+    targets = {origin: member.open_peers for origin, member in loop.members.items() if origin in sites}
+    for origin, peers in targets.items():
+        relies_on_it = origin == site or (origin not in serving and is_heard(sites[origin]) and site in peers)
+        if relies_on_it and not peers & serving:
+            return f"{sites[origin].name} would have no open link to a site that serves it"
+    for who, group in (
+        ("the other sites", sites.keys()),
+        ("the sites that it reaches", _reach(site, targets, serving)),
+    ):
+        demand_rps = sum(sites[each].forecast_rps for each in group)
+        if demand_rps > (capacity_rps := sum(sites[each].capacity_rps for each in group & serving)):
+            return f"{who} can serve {amount(capacity_rps)}/s, and demand is {amount(demand_rps)}/s"
     return None
+
+
+def _reach(site: str, targets: Mapping[str, Set[str]], serving: Set[str]) -> set[str]:
+    """The site, its peers, and theirs in turn, since a peer can make room by forwarding its own requests."""
+    found, fresh = {site}, [site]
+    while fresh:
+        more = (targets.get(fresh.pop(), set()) & serving) - found
+        found |= more
+        fresh += more
+    return found

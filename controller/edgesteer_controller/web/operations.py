@@ -30,9 +30,9 @@ class Operations:
             self._refuse_in_shadow()
             site = find("site", name, sites := _site_names(loops))
             for loop in loops:
-                if not force and loop.view and (risk := drain_risk(loop.view, site, loop.state.drained)):
+                if not force and (risk := drain_risk(loop, site)):
                     raise Refusal(
-                        409, f"requests for {loop.state.name} would fail: {risk}. To drain anyway, use --force."
+                        409, f"requests for {loop.state.name} could fail: {risk}. To drain anyway, use --force."
                     )
             for loop in loops:
                 loop.state.drained.add(site)

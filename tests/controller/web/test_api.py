@@ -83,6 +83,17 @@ def test_a_drain_is_refused_when_requests_would_fail(tmp_path):
         assert staged.virtual.loop.state.drained == {"a", "b"}
 
 
+def test_a_drain_counts_only_the_capacity_that_the_site_can_reach(tmp_path):
+    links = [{"from": origin, "to": "c", "allow": False} for origin in "ab"]
+    with Staged(tmp_path, {"a": 80, "b": 80, "c": 5}, links=links).advance(10).served() as staged:
+        assert "the sites that it reaches can serve" in staged.post("drain", site="a").json()["detail"]
+
+
+def test_an_idle_site_in_a_large_fleet_can_be_drained(tmp_path):
+    with Staged(tmp_path, {f"s{number}": 2 for number in range(18)}).advance(8).served() as staged:
+        assert staged.post("drain", site="s0").json()["changed"]
+
+
 def test_a_standby_refuses_changes(staged):
     staged.virtual.frozen = True
     staged.world.add_controller()
