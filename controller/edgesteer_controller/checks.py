@@ -11,7 +11,7 @@ from edgesteer_common.errors import UserError
 from edgesteer_common.host import listen_on
 from edgesteer_common.messages import Announcement, Message, Report, announcement_topic, report_topic
 from edgesteer_common.names import name_id
-from edgesteer_common.settings import load_settings, suggestion
+from edgesteer_common.settings import load_settings
 from edgesteer_common.values import Address
 from edgesteer_controller.live.settings import ControllerSettings
 
@@ -73,11 +73,7 @@ def _fleet(settings: ControllerSettings, heard: Sequence[Message], listen_s: flo
             yield Finding("warn", f"site {announced[site].site}", f"{cause}. Run `edgesteer check` there")
     services = {name_id(service) for each in announced.values() for service in each.services}
     services |= {name_id(service.name) for each in reports.values() for service in each.services}
-    named = [("services", name, services) for name in settings.services]
-    named += [("links", name, set(sites)) for link in settings.links for name in (link.origin, link.to)]
-    for key, name, known in named:
-        if name.id not in known:
-            yield Finding("warn", key, f"no site reports a '{name}'; {suggestion(name, sorted(known))}")
+    yield from (Finding("warn", key, advice) for key, advice in settings.unknown_names(sites, services))
 
 
 def _site(report: Report) -> Iterator[Finding]:

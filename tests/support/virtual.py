@@ -63,7 +63,8 @@ class VirtualController:
         self.world.at(self.world.now + self.settings.slot, self._tick)
         if self.core and not self.frozen:
             outcomes = dict(self.core.tick(self.online and self.world.broker_up, self.clock))
-            assert outcomes.keys() == self.core.services.keys(), "a slot failed; see the log"
+            due = {service for service, loop in self.core.services.items() if loop.members}
+            assert outcomes.keys() >= due, "a slot failed; see the log"
             for service, outcome in outcomes.items():
                 self.disk[service] = outcome.checkpoint, self.world.now
                 for message in outcome.messages:

@@ -49,7 +49,7 @@ class VirtualSite:
 
     def kill_agent(self):
         self.agent = None
-        self.world.publish(self, Announcement(site=self.name, boot=self.boot, state="lost"))
+        self.world.publish(self, Announcement(site=self.name, boot=self.boot, state="lost", services=[SERVICE]))
 
     def restart_proxy(self):
         self.run, self.reading = self.world.new_id(), Reading(counts={LOCAL: Counts()})

@@ -15,6 +15,7 @@ from edgesteer_controller.live.settings import ControllerSettings
 log = logging.getLogger(__name__)
 
 _FORGET_S = 3600.0
+_CHECK_NAMES_S = 30.0
 _SOLVING_SHARE = 0.4  # of a slot, for all services together
 _MAX_LOOPS = 4 * MAX_SERVICES  # so that one site's list of services cannot use up the fleet's
 
@@ -30,6 +31,8 @@ class Core:
         self._me = me
         self._listening_since = self._ticked_at = now
         self._throttle = Throttle(log)
+        self._configured = {name.id for name in settings.services}
+        self._names_checked = False
         self.services = {
             service: ServiceLoop(settings, service, me, state, now, age_s)
             for service, (state, age_s) in stored.items()
@@ -59,9 +62,20 @@ class Core:
         self._ticked_at = now
         forget_before = now - max(_FORGET_S, 10 * self.settings.slot)
         self.roster.forget(forget_before)
-        deadline_s = _SOLVING_SHARE * self.settings.slot / max(len(self.services), 1)
-        for service, loop in list(self.services.items()):
+        if connected and now - self._listening_since > self.roster.patience_s:
+            self._note_missing()
+        if connected and not self._names_checked and now - self._listening_since > _CHECK_NAMES_S:
+            self._names_checked = True
+            self._check_names()
+        active = {}
+        for service, loop in self.services.items():
             loop.forget(forget_before)
+            if loop.members or service in self._configured:
+                active[service] = loop
+            else:
+                loop.rest(now)
+        deadline_s = _SOLVING_SHARE * self.settings.slot / max(len(active), 1)
+        for service, loop in active.items():
             try:
                 outcome = loop.tick(connected, deadline_s, now)
             except Exception as error:
@@ -69,6 +83,20 @@ class Core:
                 log.debug("the fault's traceback", exc_info=True)
             else:
                 yield service, outcome
+
+    def _note_missing(self) -> None:
+        for loop in self.services.values():
+            loop.missing = {}
+        for announcement in self.roster.missing():
+            for service in self.services.keys() & map(name_id, announcement.services):
+                self.services[service].missing[name_id(announcement.site)] = announcement.site
+
+    def _check_names(self) -> None:
+        """A misspelt name would otherwise leave a bar or a budget without effect, and nobody the wiser."""
+        sites = {site for loop in self.services.values() for site in (*loop.members, *loop.missing)}
+        services = {service for service, loop in self.services.items() if loop.members}
+        for key, advice in self.settings.unknown_names(sites, services) if sites else ():
+            log.warning("%s: %s", key, advice)
 
     def _distribute(self, report: Report, now: float) -> None:
         site, parts = name_id(report.site), {name_id(part.name): part for part in report.services}
@@ -89,7 +117,7 @@ class Core:
     def _loop(self, name: str) -> ServiceLoop | None:
         service = name_id(name)
         if service not in self.services and self.settings.steers(service):
-            if len(self.services) >= _MAX_LOOPS:
+            if len(self.services) >= _MAX_LOOPS and service not in self._configured:
                 self.dropped["too_many_services"] += 1
                 self._throttle.warn("services", f"ignoring service '{name}': the limit is {_MAX_LOOPS}. Use `only`")
                 return None

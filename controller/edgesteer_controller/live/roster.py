@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from edgesteer_common.logs import Throttle
@@ -25,9 +26,9 @@ class Roster:
     """The first agent to report for a site keeps it until it leaves or falls silent, so a clone changes nothing."""
 
     def __init__(self, slot_s: float, dropped: Counter[str]) -> None:
-        self.announcements: dict[str, Announcement] = {}
+        self._announcements: dict[str, Announcement] = {}
         self._speakers: dict[str, _Speaker] = {}
-        self._patience_s = SILENT_SLOTS * max(slot_s, 1.0)  # an agent with no plan yet reports each second
+        self.patience_s = SILENT_SLOTS * max(slot_s, 1.0)  # an agent with no plan yet reports each second
         self._dropped = dropped
         self._throttle = Throttle(log)
 
@@ -38,15 +39,21 @@ class Roster:
             speaker.gone = announcement.state != "online"
         elif speaker and not speaker.gone:
             return
-        if site in self.announcements or len(self.announcements) < 2 * MAX_SITES:
-            self.announcements[site] = announcement
+        if site in self._announcements or len(self._announcements) < 2 * MAX_SITES:
+            self._announcements[site] = announcement
+
+    def missing(self) -> Iterator[Announcement]:
+        """Of the sites that never said goodbye, those that have not reported to this controller, or not for long."""
+        for site, announcement in self._announcements.items():
+            if announcement.state != "left" and site not in self._speakers:
+                yield announcement
 
     def admits(self, report: Report, now: float) -> bool:
         site = name_id(report.site)
         speaker = self._speakers.get(site)
         if speaker is None and len(self._speakers) >= MAX_SITES:
             return self._refuse("too_many_sites", f"ignoring site '{report.site}': the limit is {MAX_SITES} sites")
-        if speaker and now - speaker.heard_at >= self._patience_s:
+        if speaker and now - speaker.heard_at >= self.patience_s:
             speaker = None  # also so that one wild `seq` cannot silence a site for good
         if speaker and speaker.boot == report.boot and report.seq <= speaker.seq:
             return self._refuse("repeated", f"ignoring a repeated or overtaken report from '{report.site}'")

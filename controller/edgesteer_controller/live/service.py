@@ -45,6 +45,7 @@ class ServiceLoop:
         self.id = service_id
         self.state = state
         self.members: dict[str, Member] = {}
+        self.missing: dict[str, str] = {}  # names by id
         self.leadership = Leadership(me, settings.slot, since)
         self.spending = Spending(settings, service_id, state)
         self.view: ServiceView | None = None
@@ -95,6 +96,11 @@ class ServiceLoop:
         for site in [site for site, member in self.members.items() if member.heard_at < before]:
             del self.members[site]
             self.state.service_s.pop(site, None)
+
+    def rest(self, now: float) -> None:
+        """In place of `tick`, while no site has the service. Its state is kept, in case one does again."""
+        self.view = None
+        self.leadership.lose_touch(now)
 
     def tick(self, connected: bool, deadline_s: float, now: float) -> Outcome:
         if not connected:
@@ -190,4 +196,5 @@ class ServiceLoop:
             prediction=showing.prediction(survey.fleet, decision) if survey and decision else None,
             budget=budget,
             sites=sites,
+            missing=sorted(name for site, name in self.missing.items() if site not in state.drained),
         )

@@ -1,5 +1,6 @@
 """The controller's settings file."""
 
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,6 +9,7 @@ from msgspec import Meta, Struct, field
 from edgesteer_common.broker import DaemonSettings
 from edgesteer_common.messages import MAX_SERVICES
 from edgesteer_common.names import Name
+from edgesteer_common.settings import suggestion
 from edgesteer_common.values import Address, Duration, Rate
 
 Cost = Annotated[float, Meta(ge=0, le=1e12)]
@@ -80,6 +82,14 @@ class ControllerSettings(DaemonSettings, kw_only=True):
     def default_period_s(self, budget: Rate | None) -> float:
         """The span in which the budget is written, but long enough to even out noise."""
         return min(max(budget.span_s if budget else 0, _MIN_DEFAULT_PERIOD_S, 10 * self.slot), _MAX_PERIOD_S)
+
+    def unknown_names(self, sites: Collection[str], services: Collection[str]) -> Iterator[tuple[str, str]]:
+        """The key and the advice for each name here that is none of these ids."""
+        named = [("services", name, services) for name in self.services if self.steers(name.id)]
+        named += [("links", name, sites) for link in self.links for name in (link.origin, link.to)]
+        for key, name, known in named:
+            if name.id not in known:
+                yield key, f"no site reports a '{name}'; {suggestion(name, sorted(known))}"
 
     def options(self) -> dict[str, Any]:
         return self.solver_options | ({"model": str(self.model)} if self.model else {})

@@ -48,6 +48,7 @@ def site_views(
                 plan_applied=_is_applied(member, status, state.term, state.seq),
                 plan_seq=member.part.in_force.seq,
                 plan_error=member.part.in_force.error,
+                open_links=int(np.count_nonzero(survey.fleet.room_rps[row])),
                 flows=_flows(site, member, traffic, dict(zip(member.peers, planned.tolist(), strict=False))),
             )
         )

@@ -23,7 +23,8 @@ class FlowView:
 @dataclass(slots=True)
 class SiteView:
     """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw. `drained` holds even while
-    the site is switched off. `plan_seq` is the slot of the plan that its proxy follows."""
+    the site is switched off. `plan_seq` is the slot of the plan that its proxy follows. `open_links` counts the
+    serving peers that it can reach."""
 
     id: str
     name: str
@@ -44,6 +45,7 @@ class SiteView:
     plan_applied: bool
     plan_seq: int
     plan_error: str | None
+    open_links: int
     flows: list[FlowView]
 
 
@@ -78,7 +80,8 @@ class Prediction:
 
 @dataclass(frozen=True)
 class ServiceView:
-    """`leading` is false on a standby, which shows measurements but makes no plan."""
+    """`leading` is false on a standby, which shows measurements but makes no plan. `missing` names the undrained
+    sites that the broker remembers, and that are not in `sites` because they have long been lost."""
 
     id: str
     name: str
@@ -95,3 +98,4 @@ class ServiceView:
     prediction: Prediction | None
     budget: BudgetView
     sites: list[SiteView]
+    missing: list[str]

@@ -1,7 +1,7 @@
 """Is the fleet well? One answer, for the dashboard and for `edgesteer status`."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from importlib.metadata import version
 from typing import get_args
 
@@ -79,6 +79,10 @@ def _service_concerns(view: ServiceView) -> Iterator[tuple[Level, str]]:
     for status, level, text in _UNWELL:
         if names := [site.name for site in view.sites if site.status == status and not site.drained]:
             yield level, text.format(listed(names))
+    if view.missing:
+        yield "trouble", f"no contact with {listed(view.missing)} for a long time. Drain a site that is gone for good"
+    serving = {site.id for site in view.sites if site.status == "up"}
+    yield from where("warning", "no peer can be reached from {}", lambda site: _is_cut_off(site, serving))
     yield from where(
         "warning", "the plan is not applied at {}", lambda site: expects_plan(view, site) and not site.plan_applied
     )
@@ -99,3 +103,7 @@ def _is_swamped(view: ServiceView, site: SiteView) -> bool:
     forwarded = sum(flow.planned_share for flow in site.flows) if view.mode == "steer" else 0
     can_tell = view.leading or view.mode != "steer"
     return can_tell and site.status == "up" and site.forecast_rps * (1 - forwarded) > site.capacity_rps > 0
+
+
+def _is_cut_off(site: SiteView, serving: Set[str]) -> bool:
+    return is_heard(site) and not site.open_links and any(flow.to in serving and not flow.up for flow in site.flows)

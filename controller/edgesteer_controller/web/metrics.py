@@ -50,6 +50,7 @@ _OF_SITE: dict[str, tuple[str, Callable[[SiteView], float | None]]] = {
     "failed_per_second": ("Answers of 5xx that the site's devices got.", lambda site: site.failed_rps),
     "capacity_per_second": ("Requests that the site can serve.", lambda site: site.capacity_rps),
     "in_flight_requests": ("Requests at the site's service now.", lambda site: site.in_flight),
+    "open_links": ("Serving peers that the site can reach.", lambda site: site.open_links),
     "latency_seconds": ("Mean latency that the site's devices saw.", lambda site: site.latency_s),
 }
 _OF_FLOW: dict[str, tuple[str, Callable[[FlowView], float | None]]] = {
@@ -99,7 +100,10 @@ def _services(views: list[ServiceView]) -> Iterator[Metric]:
 def _sites(views: list[ServiceView]) -> Iterator[Metric]:
     labels, sites = ["service", "site"], [(view, site) for view in views for site in view.sites]
     for name, (meaning, read) in _OF_SITE.items():
-        yield _family(f"site_{name}", meaning, labels, (([view.name, site.name], read(site)) for view, site in sites))
+        samples = [([view.name, site.name], read(site)) for view, site in sites]
+        if name == "reporting":
+            samples += [([view.name, site], 0) for view in views for site in view.missing]
+        yield _family(f"site_{name}", meaning, labels, samples)
     statuses = (([view.name, site.name, site.status], 1) for view, site in sites)
     yield _family("site_status", "1, with the site's present status.", [*labels, "status"], statuses)
     applied = (([view.name, site.name], site.plan_applied) for view, site in sites if expects_plan(view, site))

@@ -144,9 +144,10 @@ def _settable(loop: ServiceLoop) -> object:
 
 
 def _site_names(loops: list[ServiceLoop]) -> Mapping[str, str]:
-    """A drained site can be named even while it is switched off."""
+    """A drained or missing site can be named even while it is switched off."""
     drained = {site: site for loop in loops for site in loop.state.drained}
-    return drained | {site: member.name for loop in loops for site, member in loop.members.items()}
+    missing = {site: name for loop in loops for site, name in loop.missing.items()}
+    return drained | missing | {site: member.name for loop in loops for site, member in loop.members.items()}
 
 
 def _names(loops: list[ServiceLoop]) -> str:

@@ -57,3 +57,26 @@ def test_sites_past_the_limit_are_refused_at_once():
     for number in range(1005):
         core.receive(Report(site=f"s{number}", boot="b", seq=1, run="r", interval_s=1, services=[]), 0)
     assert core.dropped == {"too_many_sites": 5}
+
+
+def report_of(site, service, seq):
+    part = ServiceReport(name=service, arrivals=1, health="up", workers=1)
+    return Report(site=site, boot="b", seq=seq, run="r", interval_s=1, services=[part])
+
+
+def test_a_service_that_no_site_has_any_more_rests_with_its_state():
+    core = Core(convert({"broker": "mqtt://b", "state_dir": "s"}, ControllerSettings, "test"), "me", {}, 0)
+    for now, service in enumerate(["old"] * 4 + ["new"] * 2, start=1):
+        core.receive(report_of("a", service, now), now)
+        ticked = dict(core.tick(True, now))
+    assert (list(ticked), core.services["old"].view) == (["new"], None)
+    assert core.services["old"].state.seq > 0
+
+
+def test_a_misspelt_site_in_a_bar_is_logged_once(caplog):
+    fields = {"broker": "mqtt://b", "state_dir": "s", "links": [{"from": "Nrth", "to": "north", "allow": False}]}
+    core = Core(convert(fields, ControllerSettings, "test"), "me", {}, 0)
+    for now in range(1, 40):
+        core.receive(report_of("north", "s", now), now)
+        list(core.tick(True, now))
+    assert caplog.text.count("links: no site reports a 'Nrth'; did you mean \"north\"?") == 1

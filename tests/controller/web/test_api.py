@@ -5,6 +5,7 @@ import pytest
 
 from edgesteer_common.errors import UserError
 from edgesteer_controller.web.access import controller_token
+from edgesteer_common.messages import Announcement
 from tests.support.staged import Staged
 
 CHANGES = ["drain", "undrain", "pause", "resume", "budget"]
@@ -69,6 +70,23 @@ def test_the_state_names_what_is_wrong_and_passes_over_a_drained_site(staged):
     staged.session.connected = False
     assert [level for level, _ in concerns(staged)] == ["trouble"]
     assert staged.http.get("/ready").status_code == 503
+
+
+def test_a_site_that_was_lost_before_the_controller_started_is_trouble_until_it_is_drained(staged):
+    staged.virtual.deliver(Announcement(site="Köln", boot="1", state="lost", services=["inspect"]))
+    staged.virtual.deliver(Announcement(site="retired", boot="1", state="left", services=["inspect"]))
+    ((level, text),) = concerns(staged.advance(1))
+    assert level == "trouble" and text.startswith("no contact with Köln for")
+    assert 'edgesteer_site_reporting{service="inspect",site="Köln"} 0.0' in staged.http.get("/metrics").text
+    assert staged.post("drain", site="köln").json()["changed"]
+    assert concerns(staged.advance(1)) == []
+
+
+def test_sites_that_cannot_reach_each_other_are_not_well(tmp_path):
+    staged = Staged(tmp_path, {"a": 5, "b": 5})
+    staged.world.sites["b"].reachable = False
+    with staged.advance(8).served():
+        assert concerns(staged) == [("warning", "no peer can be reached from a and b")]
 
 
 def test_a_drain_is_refused_when_requests_would_fail(tmp_path):
