@@ -1,6 +1,7 @@
 """Who is in a fleet, as the command line gives it and as fleet.json keeps it."""
 
 import json
+from itertools import count
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -18,6 +19,7 @@ FORMAT_VERSION = 1
 FIRST_DEVICE_PORT = 8101
 FIRST_PEER_PORT = 9101
 BROKER_PORT = 8883
+_DASHBOARD_PORT = 8080
 _MAX_BYTES = 2**20
 
 
@@ -72,6 +74,12 @@ class Roster(Struct, kw_only=True):
     def broker(self) -> Address:
         return self.controller.address(BROKER_PORT)
 
+    @property
+    def dashboard_port(self) -> int:
+        """8080, unless a service or a peer port has it: a site may share the controller's machine."""
+        taken = {service.upstream.port for service in self.services} | self._proxy_ports() | {self.broker.port}
+        return next(port for port in count(_DASHBOARD_PORT) if port not in taken)
+
     def site(self, name: Name) -> Site | None:
         return next((site for site in self.sites if site.name.id == name.id), None)
 
@@ -85,9 +93,12 @@ class Roster(Struct, kw_only=True):
         self._check_ports()
         self._check_upstreams()
 
-    def _check_upstreams(self) -> None:
+    def _proxy_ports(self) -> set[int]:
         firsts = {FIRST_DEVICE_PORT, *(site.peer_address(0).port for site in self.sites)}
-        proxy_ports = {first + index for first in firsts for index in range(len(self.services))}
+        return {first + index for first in firsts for index in range(len(self.services))}
+
+    def _check_upstreams(self) -> None:
+        proxy_ports = self._proxy_ports()
         for service in self.services:
             if service.upstream.port in proxy_ports and service.upstream.host in ("127.0.0.1", "localhost", "::1"):
                 raise UserError(
@@ -98,6 +109,9 @@ class Roster(Struct, kw_only=True):
     def _check_ports(self) -> None:
         taken = {self.broker: "the broker"}
         for site in self.sites:
+            host = site.peer_address(0).host
+            for index in range(len(self.services)):
+                taken[Address.of(host, FIRST_DEVICE_PORT + index)] = "the port for devices"
             for index in range(len(self.services)):
                 if (address := site.peer_address(index)) in taken or address.port > 65535:
                     cause = f"{taken[address]} is at {address} too" if address in taken else "its ports run past 65535"

@@ -105,6 +105,7 @@ def test_renewing_changes_keys_and_certificates_only(fleet):
         (["west=north.example"], "site 'north' is at north.example:9101 too"),
         (["west=w.example", "--controller", "other"], "this fleet's is at hub.example"),
         (["west=w.example", "--service", "a=127.0.0.1:8101"], "would loop"),
+        (["west=w.example:8101"], "the port for devices is at w.example:8101 too"),
         (["--renew", "nort"], 'did you mean "north"'),
         (["--renew", "--workers", "2"], "certificates only"),
         ([], "no site is named"),
@@ -149,3 +150,8 @@ def test_systemd_accepts_the_units_and_rates_them_as_confined(fleet):
         command = ["systemd-analyze", "security", "--offline=true", "--threshold=20", unit]
         rated = subprocess.run(command, capture_output=True, text=True)
         assert rated.returncode == 0, rated.stdout + rated.stderr
+
+
+def test_the_dashboard_keeps_off_a_services_port(tmp_path):
+    run_in_process("init", tmp_path / "fleet", "--controller", "hub", "a=hub", "--service", "s=127.0.0.1:8080")
+    assert 'http = "127.0.0.1:8081"' in (tmp_path / "fleet/controller/controller.toml").read_text()
