@@ -28,7 +28,8 @@ RUN python3 "$(echo /usr/share/python-wheels/pip-*.whl)/pip" install --no-cache-
 FROM tools AS source
 COPY . /source/
 RUN uv build --wheel --out-dir /wheel /source && uv pip install --compile-bytecode --no-deps /wheel/*.whl \
- && cd /opt/edgesteer/lib/*/site-packages && rm -r edgesteer_controller edgesteer_loadtest
+ && cd /opt/edgesteer/lib/*/site-packages && rm -r edgesteer_controller edgesteer_loadtest \
+ && sed -i '/edgesteer_controller/d; /edgesteer_loadtest/d' edgesteer-*.dist-info/entry_points.txt
 
 FROM python AS agent
 COPY --from=source /opt/edgesteer /opt/edgesteer
