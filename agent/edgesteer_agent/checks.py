@@ -44,6 +44,8 @@ def run(path: Path) -> Iterator[Finding]:
     plans = [message for message in heard or () if isinstance(message, Plan)]
     if heard is not None:
         yield _plans(plans, is_running)
+    if settings.metrics and not is_running:
+        yield from _metrics_port(settings.metrics)
     yield from _existing_proxy(settings, settings.existing.socket) if settings.existing else _own_proxy(settings)
     for service_name, service in settings.services.items():
         yield from _service(f"service {service_name}", service, settings.docker_socket)
@@ -59,6 +61,13 @@ def _plans(plans: Sequence[Plan], is_running: bool) -> Finding:
     return Finding(
         "warn", "plans", f"none came in {_LISTEN_S} s. Check that the controller runs, and the broker's access list"
     )
+
+
+def _metrics_port(address: Address) -> Iterator[Finding]:
+    try:
+        listen_on(address, "metrics").close()
+    except UserError as error:
+        yield Finding("FAIL", "metrics", str(error))
 
 
 def _own_proxy(settings: AgentSettings) -> Iterator[Finding]:

@@ -25,8 +25,8 @@ def run(path: Path) -> Iterator[Finding]:
     yield Finding("ok", "settings", f"a controller with the {settings.solver} solver")
     if not all(map(find_spec, ("numba", "fastapi"))):
         yield Finding("FAIL", "install", "the controller's extra is missing: pip install 'edgesteer[controller]'")
-    if settings.model and not settings.model.is_file():
-        yield Finding("FAIL", "model", f"there is no file {settings.model}. Check the path")
+    elif settings.options():
+        yield _solver(settings)
     yield from check_state_dir(settings.state_dir)
     yield from check_secrets(settings, {"token_file": settings.token_file})
     yield from check_certificate(settings.tls, for_peers=False)
@@ -35,6 +35,16 @@ def run(path: Path) -> Iterator[Finding]:
     heard = yield from check_broker(settings, [announcement_topic(), report_topic()], listen_s)
     if heard is not None:
         yield from _fleet(settings, heard, listen_s)
+
+
+def _solver(settings: ControllerSettings) -> Finding:
+    from edgesteer_controller.live.planning.planner import compile_all
+
+    try:
+        compile_all(settings)
+    except UserError as error:
+        return Finding("FAIL", "solver", str(error))
+    return Finding("ok", "solver", "it works with these options")
 
 
 def _free(address: Address) -> Finding:

@@ -93,5 +93,11 @@ def test_an_old_foreign_or_exposed_certificate_is_named(fleet, tmp_path):
     assert "Use the files of one fleet" in failure(site / "agent.toml")
 
 
+def test_solver_options_that_would_stop_the_controller_are_named(fleet):
+    config = fleet.folder / "controller/controller.toml"
+    fleet.edit(config, {"[tls]": 'solver = "hh"\nsolver_options = { particels = 3 }\n[tls]'})
+    assert any(line.startswith("FAIL") and "particels" in line for line in check(config)[1])
+
+
 def test_a_missing_file_gets_one_message(tmp_path):
     assert "cannot read the file" in failure(tmp_path / "none.toml")

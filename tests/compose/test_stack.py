@@ -114,6 +114,7 @@ def test_the_agents_image_has_no_extra_and_none_has_torch(stack):
         return set(stack.containers()[service].exec_run("sh -c 'ls /opt/edgesteer/lib/*/*/'").output.decode().split())
 
     assert packages("north") & {"edgesteer_agent", "edgesteer_controller", "numpy", "locust"} == {"edgesteer_agent"}
+    assert stack.containers()["north"].exec_run("edgesteer --help").exit_code == 0
     assert packages("controller") & {"numba", "torch"} == {"numba"}
 
 

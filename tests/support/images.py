@@ -44,20 +44,28 @@ def build_environment():
 
 @contextmanager
 def base_image(client, name):
-    """$BASE, or the real base, or a stand-in made from Debian's packages. Afterwards, nothing built on it is left."""
-    images, cached = {image.id for image in client.images.list(all=True)}, _build_cache(client)
-    base = os.environ.get("BASE", REAL_BASE)
+    """$BASE, or the real base, or a stand-in made from Debian's packages. It has a label of this run's, which all
+    that is built on it inherits, so that exactly those images can be removed afterwards."""
+    base, tag, label = os.environ.get("BASE", REAL_BASE), f"{name}-base", f"edgesteer.test={name}"
+    cached, was_there = _build_cache(client), succeeds("docker", "image", "inspect", base)
+    pulled = not was_there and succeeds("docker", "pull", base)
     try:
-        if not succeeds("docker", "image", "inspect", base) and not succeeds("docker", "pull", base):
-            _make_stand_in(base := f"{name}-base")
-        yield base
+        if was_there or pulled:
+            run("docker", "build", "--tag", tag, "-", input=f"FROM {base}\nLABEL {label}\n")
+        else:
+            _make_stand_in(tag, label)
+        yield tag
     finally:
-        _remove_new(client, base, images)
+        for image in client.images.list(all=True, filters={"label": label}):
+            with suppress(docker.errors.APIError):  # it went with an image on top of it
+                image.remove(force=True)
+        if pulled:
+            succeeds("docker", "rmi", base)
         if layers := _build_cache(client) - cached:
             client.api.prune_builds(filters={"id": "|".join(layers)}, all=True)
 
 
-def _make_stand_in(tag):
+def _make_stand_in(tag, label):
     """It reaches the package registries as this machine does: with its certificate authorities and apt options."""
     apt = [*_APT, *run("apt-config", "dump", *_HOSTS_APT).splitlines()]
     with tempfile.TemporaryDirectory() as folder:
@@ -72,18 +80,9 @@ def _make_stand_in(tag):
             "bookworm",
             archive,
         )
-        run("docker", "import", "--change", f"ENV SSL_CERT_FILE={_TRUST} PIP_CERT={_TRUST}", archive, tag)
+        changes = f"ENV SSL_CERT_FILE={_TRUST} PIP_CERT={_TRUST}", f"LABEL {label}"
+        run("docker", "import", *(f"--change={change}" for change in changes), archive, tag)
 
 
 def _build_cache(client):
     return {layer["ID"] for layer in client.df().get("BuildCache") or ()}
-
-
-def _remove_new(client, base, known):
-    """The images that stand on `base` and were not there before, newest first. That takes in unnamed build stages."""
-    with suppress(docker.errors.ImageNotFound):
-        layers = client.images.get(base).attrs["RootFS"]["Layers"]
-        for image in client.images.list(all=True):
-            if image.id not in known and image.attrs["RootFS"]["Layers"][: len(layers)] == layers:
-                with suppress(docker.errors.APIError):  # it went with an image on top of it
-                    image.remove(force=True)

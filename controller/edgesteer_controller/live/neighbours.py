@@ -32,10 +32,11 @@ def choose_peers(
     if len(peers) + len(others) <= MAX_PEERS:
         return peers + others
     peers.sort(key=lambda peer: -worth.get(peer, 0))
+    # The best of a few at random, so that sites do not all pick the same. Where links are closed, any may be the one.
+    draws = 1 if peers and worth.get(peers[-1], 0) < 0 else _DRAWS if swaps else 2
     del peers[MAX_PEERS - min(swaps, len(others)) :]
     while len(peers) < MAX_PEERS and others:
-        # The best of a few at random, so that sites do not all pick the same.
-        best = max(rng.sample(others, min(_DRAWS if swaps else 2, len(others))), key=spare_rps.__getitem__)
+        best = max(rng.sample(others, min(draws, len(others))), key=spare_rps.__getitem__)
         others.remove(best)
         peers.append(best)
     return peers

@@ -4,8 +4,8 @@ import stat
 import pytest
 
 from edgesteer_common.errors import UserError
-from edgesteer_controller.web.access import controller_token
 from edgesteer_common.messages import Announcement
+from edgesteer_controller.web.access import controller_token
 from tests.support.staged import Staged
 
 CHANGES = ["drain", "undrain", "pause", "resume", "budget"]
