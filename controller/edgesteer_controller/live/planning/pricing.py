@@ -6,7 +6,7 @@ from edgesteer_controller.live.planning.fleet import Fleet, ratio
 from edgesteer_controller.problem import Floats
 
 # Even for free, a forward must save this part of a service time: it uses a link, and estimates are not exact.
-_FRICTION = 0.1
+_FRICTION = 0.3
 # At 95% utilisation, one more request adds this many completion times to a queue's total delay.
 _NEARLY_FULL = 400.0
 
