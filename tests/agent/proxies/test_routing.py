@@ -1,5 +1,6 @@
 """What each real proxy does with a routing."""
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -71,6 +72,18 @@ def test_the_guard_spills_exactly_from_its_limit(gateway):
         north.service.release.set()
     assert [answer.result().status for answer in held] == [200] * 3
     assert north.read().counts[LOCAL].errors == 0
+
+
+@pytest.mark.parametrize("body", [b"", bytes(100_000)], ids=["no body", "a body"])
+def test_a_long_spill_harms_no_request_in_flight(gateway, body):
+    north, south = gateway("north"), gateway("south")
+    north.meet(south)
+    north.steer(guard=1, weights={"south": 10_000})
+    with ThreadPoolExecutor() as pool, closing(connect(north.port)) as connection:
+        (held,) = hold(pool, north, 1)
+        served = Counter(call(connection, body=body).site for _ in range(1500))
+        north.service.release.set()
+    assert (held.result().status, served) == (200, {"south": 1500})
 
 
 def test_past_the_limit_the_excess_gets_503_and_nothing_spills_without_a_guard(gateway):
