@@ -17,6 +17,7 @@ from tests.support.manual import ROOT, examples, replaced
 from tests.support.traffic import Load, call
 
 NAME = "<b>Köln</b>"
+BUSY_RPS = 35  # half of its capacity: forwarding pays well, and it can still do without
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,7 @@ def served_by(load, count=40):
 
 def test_a_drained_service_can_stop_with_no_failed_request(plant):
     busy, calm = plant.busy, plant.calm
-    with Load(busy.port, 15) as others, Load(calm.port, 10) as own:
+    with Load(busy.port, BUSY_RPS) as others, Load(calm.port, 10) as own:
         wait_for(lambda: "south" in served_by(others, 5), "forwards to the site")
         assert operate(plant, "drain", "South", "--force")["idle"]
         calm.service.stop()
@@ -58,7 +59,7 @@ def test_a_drained_service_can_stop_with_no_failed_request(plant):
 
 
 def test_a_pause_and_a_budget_take_effect(plant):
-    with Load(plant.busy.port, 25) as load:
+    with Load(plant.busy.port, BUSY_RPS) as load:
         wait_for(lambda: "south" in served_by(load, 10), "forwards")
         operate(plant, "pause")
         wait_for(lambda: "south" not in served_by(load), "forwards to end")
@@ -88,7 +89,7 @@ def test_prometheus_scrapes_both_and_every_shipped_query_finds_its_metrics(plant
     alerts = [rule["expr"] for rule in yaml.safe_load(rules)["groups"][0]["rules"]]
     server.start()
     try:
-        with Load(plant.busy.port, 25):
+        with Load(plant.busy.port, BUSY_RPS):
             wait_for(lambda: listens(port), "Prometheus")
             wait_for(lambda: found(f'edgesteer_agent_requests_total{{site="{NAME}"}} > 0'), "a scrape", timeout=90)
             for query in (*queries, *set(re.findall(r"edgesteer_\w+", "".join(alerts)))):
