@@ -6,7 +6,7 @@ import pytest
 
 from edgesteer_common.errors import UserError
 from edgesteer_controller.web.history import archive as archive_module
-from edgesteer_controller.web.history.archive import RINGS, Archive
+from edgesteer_controller.web.history.archive import RINGS, Archive, ring_for
 from edgesteer_controller.web.history.sample import Figures, Load, Sample, mean_of
 from edgesteer_controller.web.history.series import MAX_POINTS, series
 
@@ -70,6 +70,16 @@ def test_a_long_span_is_thinned_to_means(tmp_path):
             archive.add("inspect", sample(float(second)), START + second)
         thinned = series(archive, "inspect", 10 * MAX_POINTS, START + 40)
     assert (thinned.step_s, [point.arrival_rps for point in thinned.points]) == (10, [4.5, 14.5, 24.5, 34.5])
+
+
+@pytest.mark.parametrize(("age_s", "step_s"), [(55 * 60, 1), (65 * 60, 60), (3 * 86400, 600)])
+def test_a_whole_recording_is_read_in_the_finest_steps_that_hold_it(tmp_path, age_s, step_s):
+    first = START + 590
+    with closing(Archive(tmp_path)) as archive:
+        for unix_s in (first, first + age_s):
+            archive.add("inspect", sample(1.0), unix_s)
+        recorded_s = archive.recorded_s("inspect", first + age_s)
+    assert (recorded_s >= age_s, ring_for(recorded_s).step_s) == (True, step_s)
 
 
 def test_only_the_most_recent_services_are_kept(tmp_path, monkeypatch):

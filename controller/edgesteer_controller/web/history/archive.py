@@ -108,10 +108,16 @@ class Archive:
     def recorded_s(self, service: str, now: float) -> float:
         """How far back the service's history reaches."""
         query = "SELECT min(unix_s) FROM samples WHERE service = ? AND step_s = ? AND unix_s >= ?"
+
+        def reach_s(ring: Ring) -> float:
+            rows = self._database.read(query, (service, ring.step_s, now - ring.span_s))
+            return now - rows[0][0] if rows and rows[0][0] is not None else 0.0
+
         with self._lock:
             self.roll_up(service)
-            rows = self._database.read(query, (service, RINGS[-1].step_s, now - RINGS[-1].span_s))
-        return now - rows[0][0] if rows and rows[0][0] is not None else 0.0
+            # A coarse row is dated up to a step before its first sample, so a finer ring that holds it all is nearer.
+            rough_s = reach_s(RINGS[-1])
+            return reach_s(RINGS[1]) if rough_s <= RINGS[1].span_s else rough_s
 
     def close(self) -> None:
         with self._lock:
