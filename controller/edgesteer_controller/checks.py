@@ -1,6 +1,7 @@
 """`edgesteer check` for a controller's settings."""
 
 import http.client
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from importlib.util import find_spec
@@ -14,6 +15,7 @@ from edgesteer_common.names import name_id
 from edgesteer_common.settings import load_settings
 from edgesteer_common.values import Address
 from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.operating.token import given_token
 
 _LISTEN_S = 2.5
 _MAX_LISTEN_S = 15.0
@@ -29,6 +31,7 @@ def run(path: Path) -> Iterator[Finding]:
         yield _solver(settings)
     yield from check_state_dir(settings.state_dir)
     yield from check_secrets(settings, {"token_file": settings.token_file})
+    yield from _token(settings.token_file)
     yield from check_certificate(settings.tls, for_peers=False)
     yield _running(settings.http) if is_held(settings.state_dir / "controller.lock") else _free(settings.http)
     listen_s = min(_LISTEN_S * max(settings.slot, 1), _MAX_LISTEN_S)
@@ -45,6 +48,15 @@ def _solver(settings: ControllerSettings) -> Finding:
     except UserError as error:
         return Finding("FAIL", "solver", str(error))
     return Finding("ok", "solver", "it works with these options")
+
+
+def _token(path: Path | None) -> Iterator[Finding]:
+    if path and not os.access(path, os.R_OK):
+        return  # named among the secrets
+    try:
+        given_token(path)
+    except UserError as error:
+        yield Finding("FAIL", "token", str(error))
 
 
 def _free(address: Address) -> Finding:

@@ -99,5 +99,12 @@ def test_solver_options_that_would_stop_the_controller_are_named(fleet):
     assert any(line.startswith("FAIL") and "particels" in line for line in check(config)[1])
 
 
+def test_a_token_that_would_stop_the_controller_is_named_and_not_shown(fleet):
+    (fleet.folder / "controller/token").write_text("open sesame")
+    line = failure(fleet.config())
+    assert "this is no token" in line
+    assert "sesame" not in line
+
+
 def test_a_missing_file_gets_one_message(tmp_path):
     assert "cannot read the file" in failure(tmp_path / "none.toml")
