@@ -31,6 +31,7 @@ def site_views(
             SiteView(
                 id=site,
                 name=member.name,
+                address=member.part.address,
                 status=status,
                 drained=site in state.drained,
                 role=_role(site, traffic),

@@ -24,10 +24,11 @@ class FlowView:
 class SiteView:
     """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw. `drained` holds even while
     the site is switched off. `plan_seq` is the slot of the plan that its proxy follows. `open_links` counts the
-    serving peers that it can reach."""
+    serving peers that it can reach. `address` is what it advertises to them."""
 
     id: str
     name: str
+    address: str | None
     status: SiteStatus
     drained: bool
     role: Literal["source", "sink", "both", "isolated"]

@@ -1,6 +1,7 @@
 """Is the fleet well? One answer, for the dashboard and for `edgesteer status`."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Set
 from importlib.metadata import version
 from typing import get_args
@@ -81,6 +82,12 @@ def _service_concerns(view: ServiceView) -> Iterator[tuple[Level, str]]:
             yield level, text.format(listed(names))
     if view.missing:
         yield "trouble", f"no contact with {listed(view.missing)} for a long time. Drain a site that is gone for good"
+    advertised = Counter(site.address for site in view.sites if site.address and is_heard(site))
+    yield from where(
+        "trouble",
+        "{} advertise the same address, so forwards may reach the wrong site",
+        lambda site: is_heard(site) and site.address and advertised[site.address] > 1,
+    )
     serving = {site.id for site in view.sites if site.status == "up"}
     yield from where("warning", "no peer can be reached from {}", lambda site: _is_cut_off(site, serving))
     yield from where(

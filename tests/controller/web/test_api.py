@@ -89,6 +89,18 @@ def test_sites_that_cannot_reach_each_other_are_not_well(tmp_path):
         assert concerns(staged) == [("warning", "no peer can be reached from a and b")]
 
 
+def test_a_copied_address_is_trouble_until_one_of_its_sites_is_gone(tmp_path):
+    staged = Staged(tmp_path, {"a": 5, "b": 5})
+    service = {"listen": "0.0.0.0:1", "peer_listen": "b:2", "upstream": "service:3", "workers": 4}
+    staged.world.add_site("copy", 5, services={"inspect": service})
+    with staged.advance(8).served():
+        assert concerns(staged) == [
+            ("trouble", "b and copy advertise the same address, so forwards may reach the wrong site")
+        ]
+        staged.world.sites["b"].kill_agent()
+        assert concerns(staged.advance(6)) == [("warning", "the agent is silent at b")]
+
+
 def test_a_drain_is_refused_when_requests_would_fail(tmp_path):
     links = [{"from": "c", "to": peer, "allow": False} for peer in "ab"]
     with Staged(tmp_path, {"a": 70, "b": 70, "c": 5}, links=links).advance(10).served() as staged:
