@@ -1,5 +1,8 @@
 """Small helpers for every test folder."""
 
+import fcntl
+import functools
+import itertools
 import os
 import shutil
 import socket
@@ -11,7 +14,9 @@ from pathlib import Path
 import pytest
 
 EDGESTEER = [sys.executable, "-m", "edgesteer_common"]
-_handed_out = set()
+_PORTS = range(20000, 32000)  # below the ephemeral range, so that no outgoing connection takes one meanwhile
+_START = os.getpid() * 211 % len(_PORTS)  # far from the ports that the last run has just let go
+_ports_to_try = itertools.chain(_PORTS[_START:], _PORTS[:_START])
 
 
 def need(program):
@@ -21,19 +26,22 @@ def need(program):
 
 
 def free_port():
-    """A free loopback port below the ephemeral range, so that no outgoing connection takes it meanwhile."""
-    first = 20000 + 3000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw3")[2:]) % 4)  # a range for each worker
-    for step in range(3000):
-        port = first + (os.getpid() * 211 + step) % 3000
-        if port not in _handed_out:
-            _handed_out.add(port)
+    """A free loopback port that no other test process on this machine is given while this one lives."""
+    for port in _ports_to_try:
+        try:
+            fcntl.lockf(_port_claims(), fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
             with socket.socket() as probe:
-                try:
-                    probe.bind(("127.0.0.1", port))
-                except OSError:
-                    continue
-                return port
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            continue
+        return port
     raise AssertionError("no free port")
+
+
+@functools.cache
+def _port_claims():
+    """A port is claimed by a lock on the byte of that number. The path ignores TMPDIR, since ports do."""
+    return os.open(f"/tmp/edgesteer-test-ports-{os.getuid()}", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
 
 
 def wait_for(condition, what, timeout=30, every=0.05):
