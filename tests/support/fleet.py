@@ -72,8 +72,8 @@ class Broker(Process):
 class Agent(Process):
     """A site with one service, `inspect`. With `workers=0` the site lacks it."""
 
-    def __init__(self, folder, broker, name, proxy, workers, service_s, service, settings):
-        super().__init__(folder, [*EDGESTEER, "agent", "--config", "agent.toml"])
+    def __init__(self, folder, broker, name, proxy, workers, service_s, service, settings, command=EDGESTEER):
+        super().__init__(folder, [*command, "agent", "--config", "agent.toml"])
         self.name, self.port, self.peer_port = name, free_port(), free_port()
         self.service = Service(name, workers, service_s) if workers else None
         inspect = {"listen": f"127.0.0.1:{self.port}"}
@@ -108,8 +108,8 @@ class Agent(Process):
 
 
 class Controller(Process):
-    def __init__(self, folder, broker, settings):
-        super().__init__(folder, [*EDGESTEER, "controller", "--config", "controller.toml"])
+    def __init__(self, folder, broker, settings, command=EDGESTEER):
+        super().__init__(folder, [*command, "controller", "--config", "controller.toml"])
         self.port = free_port()
         self.url, self.config = f"http://127.0.0.1:{self.port}", folder / "controller.toml"
         fields = {"broker": broker.url, "state_dir": "state", "http": f"127.0.0.1:{self.port}", "slot": SLOT_S}
@@ -170,14 +170,16 @@ class Fleet:
             if "PYTEST_CURRENT_TEST" in os.environ:  # shown only if the test fails
                 print(f"--- {process.folder.name}\n{process.log[-4000:]}")
 
-    def agent(self, name, proxy="haproxy", workers=4, service_s=0.0, service=None, **settings):
+    def agent(self, name, proxy="haproxy", workers=4, service_s=0.0, service=None, command=EDGESTEER, **settings):
         """Started, but not waited for. `service` adds to [services.inspect], and `settings` to the top level."""
         need(proxy)
         folder = self._folder / f"agent-{len(self._started)}"
-        return self._start(Agent(folder, self.broker, name, proxy, workers, service_s, service or {}, settings))
+        agent = Agent(folder, self.broker, name, proxy, workers, service_s, service or {}, settings, command)
+        return self._start(agent)
 
-    def controller(self, **settings):
-        return self._start(Controller(self._folder / f"controller-{len(self._started)}", self.broker, settings))
+    def controller(self, command=EDGESTEER, **settings):
+        folder = self._folder / f"controller-{len(self._started)}"
+        return self._start(Controller(folder, self.broker, settings, command))
 
     def _start(self, process):
         self._started.append(process)
