@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edgesteer_common.tables import write_csv
-from edgesteer_controller.simulation.frontier import hindsight
-from edgesteer_controller.simulation.generators import GENERATORS, generate
-from edgesteer_controller.simulation.runner import simulate
-from edgesteer_controller.simulation.scenario import Scenario
-from edgesteer_controller.simulation.scenario_file import load_scenario
+from edgesteer_common.reporting.tables import write_csv
+from edgesteer_controller.research.simulation.frontier import hindsight
+from edgesteer_controller.research.simulation.generators import GENERATORS, generate
+from edgesteer_controller.research.simulation.runner import simulate
+from edgesteer_controller.research.simulation.scenario import Scenario
+from edgesteer_controller.research.simulation.scenario_file import load_scenario
 
 GROWTH_SCENARIO = """
 trace = "demand.csv"

@@ -21,7 +21,7 @@ from exact_peer import solve_with_ortools
 from exact_problems import live_problem, paper_problem
 
 from edgesteer_controller.api import evaluate, solve, warm_up
-from edgesteer_controller.problem import Packed
+from edgesteer_controller.problem.data import Packed
 
 PRICES = (0, 1e-5, 1e-4, 1e-3, 1e-2)  # At the last, nothing is forwarded.
 SEEDS = {5: 41, 30: 9, 100: 3, 300: 3, 1000: 1}

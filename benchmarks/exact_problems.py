@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgesteer_controller.problem import Problem
+from edgesteer_controller.problem.data import Problem
 
 
 def paper_problem(sites, price, seed, scale=1, energy_factor=0.0, model="shared"):

@@ -17,7 +17,17 @@ import psutil
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edgesteer_common.messages import InForce, Link, Plan, Report, ServiceReport, Totals, decode, encode, plan_topic
+from edgesteer_common.protocol.messages import (
+    InForce,
+    Link,
+    Plan,
+    Report,
+    ServiceReport,
+    Totals,
+    decode,
+    encode,
+    plan_topic,
+)
 from tests.support.fleet import Fleet
 
 CAPACITY_RPS = 100.0

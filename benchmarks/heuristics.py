@@ -11,11 +11,11 @@ from typing import Any
 import click
 import numpy as np
 
-from edgesteer_controller.learning.fleets import GENERATORS
-from edgesteer_controller.model import evaluate
-from edgesteer_controller.problem import Problem
-from edgesteer_controller.problem_file import read_problems
-from edgesteer_controller.simulation.generators import generate
+from edgesteer_controller.problem.data import Problem
+from edgesteer_controller.problem.file import read_problems
+from edgesteer_controller.problem.model import evaluate
+from edgesteer_controller.research.learning.fleets import GENERATORS
+from edgesteer_controller.research.simulation.generators import generate
 from edgesteer_controller.solvers.hh.harmony import HarmonySearch
 from edgesteer_controller.solvers.hh.options import HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, repair_roles

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import httpx
 
-from edgesteer_common.messages import Report, ServiceReport
-from edgesteer_common.settings import convert
+from edgesteer_common.config.settings import convert
+from edgesteer_common.protocol.messages import Report, ServiceReport
 from edgesteer_controller.live.daemon import Controller
+from edgesteer_controller.live.history.archive import RINGS, Archive
+from edgesteer_controller.live.history.sample import Sample
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.web.history.archive import RINGS, Archive
-from edgesteer_controller.web.history.sample import Sample
 from edgesteer_controller.web.server import serving
 
 SLOTS = 120

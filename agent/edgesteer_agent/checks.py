@@ -8,20 +8,28 @@ from contextlib import closing
 from pathlib import Path
 
 from edgesteer_agent.capacity.container import NoSample
-from edgesteer_agent.probes import peer_connection, probe
-from edgesteer_agent.proxies.driver import GUESTS, LOCAL, ProxyError
-from edgesteer_agent.proxies.envoy import Envoy
-from edgesteer_agent.proxies.existing import SOCKET_ADVICE, backends_of
-from edgesteer_agent.proxies.haproxy import HAProxy
-from edgesteer_agent.proxies.haproxy_socket import HAProxySocket
-from edgesteer_agent.settings import AgentSettings, ServiceSettings
-from edgesteer_common.diagnosis import Finding, check_broker, check_certificate, check_secrets, check_state_dir, is_held
+from edgesteer_agent.network.probes import peer_connection, probe
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.proxies.envoy.dialect import Envoy
+from edgesteer_agent.proxies.existing.driver import SOCKET_ADVICE, backends_of
+from edgesteer_agent.proxies.haproxy.dialect import HAProxy
+from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
+from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
+from edgesteer_common.cli.diagnosis import (
+    Finding,
+    check_broker,
+    check_certificate,
+    check_secrets,
+    check_state_dir,
+    is_held,
+)
+from edgesteer_common.config.settings import load_settings
+from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
-from edgesteer_common.host import listen_on
-from edgesteer_common.messages import Plan, plan_topic
-from edgesteer_common.programs import require_program
-from edgesteer_common.settings import load_settings
-from edgesteer_common.values import Address
+from edgesteer_common.protocol.messages import Plan, plan_topic
+from edgesteer_common.runtime.host import listen_on
+from edgesteer_common.runtime.programs import require_program
 
 _LISTEN_S = 2.5
 _TIMEOUT_S = 3.0

@@ -14,10 +14,10 @@ def agent(config: Path) -> None:
     adopts it.
     """
     from edgesteer_agent.daemon import Agent
-    from edgesteer_agent.settings import AgentSettings
-    from edgesteer_common.host import claim_state_dir, stop_on_signal
-    from edgesteer_common.logs import start_logging
-    from edgesteer_common.settings import load_settings, naming
+    from edgesteer_agent.settings.agent import AgentSettings
+    from edgesteer_common.config.settings import load_settings, naming
+    from edgesteer_common.runtime.host import claim_state_dir, stop_on_signal
+    from edgesteer_common.runtime.logs import start_logging
 
     stop = stop_on_signal()
     settings = load_settings(config, AgentSettings)

@@ -7,19 +7,19 @@ import time
 from importlib.metadata import version
 from typing import Literal
 
-from edgesteer_agent.inquiry import Inquiry
-from edgesteer_agent.parts import make_driver, make_sources
-from edgesteer_agent.probes import Prober
+from edgesteer_agent.core.site import Site, SiteMemory
+from edgesteer_agent.network.probes import Prober
+from edgesteer_agent.network.recovery import Inquiry
+from edgesteer_agent.network.resolver import Resolver
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.resolver import Resolver
+from edgesteer_agent.proxies.registry import make_driver, make_sources
 from edgesteer_agent.routing import Routing
-from edgesteer_agent.saving import SavePolicy
-from edgesteer_agent.settings import AgentSettings
-from edgesteer_agent.site import Site, SiteMemory
-from edgesteer_agent.store import StateFile
-from edgesteer_common.logs import Throttle
-from edgesteer_common.messages import Announcement, Plan, Report, plan_topic
-from edgesteer_common.mqtt import Session
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_agent.state.store import StateFile
+from edgesteer_agent.state.write_policy import SavePolicy
+from edgesteer_common.protocol.messages import Announcement, Plan, Report, plan_topic
+from edgesteer_common.protocol.mqtt import Session
+from edgesteer_common.runtime.logs import Throttle
 
 log = logging.getLogger(__name__)
 

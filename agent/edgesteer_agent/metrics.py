@@ -8,10 +8,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from edgesteer_agent.daemon import Agent
-from edgesteer_common.host import listen_on
-from edgesteer_common.messages import Link, Report, ServiceReport, Totals
+from edgesteer_common.config.values import Address
 from edgesteer_common.names import Name
-from edgesteer_common.values import Address
+from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
+from edgesteer_common.runtime.host import listen_on
 
 _STATES = ("local", "plan", "fallback")
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from edgesteer_common.values import Address
+from edgesteer_common.config.values import Address
 
 SCALE = 10_000
 

@@ -16,9 +16,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _digest(folder: Path) -> str:
     """Covers the files that every kernel builds on, and the folder of the solver that this one belongs to."""
     here = Path(__file__).parent
-    files = [here / name for name in ("compiled.py", "problem.py", "model.py", "feasibility.py")]
+    files = [here / "compiled.py", *(here / "problem" / name for name in ("data.py", "model.py", "feasibility.py"))]
     files += sorted(folder.glob("*.py")) if folder.parent == here / "solvers" else []
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).hexdigest()[:8]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
 
 def kernel(function: F) -> F:

@@ -9,8 +9,8 @@ from pathlib import Path
 import click
 
 from edgesteer_common.errors import UserError
-from edgesteer_common.programs import require_program
-from edgesteer_common.report_page import Table
+from edgesteer_common.reporting.report_page import Table
+from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.load.job import Job
 from edgesteer_loadtest.plant import PLANTS_FOLDER, Plant, load_plant

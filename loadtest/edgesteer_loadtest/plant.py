@@ -7,11 +7,11 @@ from typing import Annotated
 
 import msgspec
 
+from edgesteer_common.config.settings import load_settings, suggestion
+from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
-from edgesteer_common.settings import load_settings, suggestion
-from edgesteer_common.tables import read_trace
-from edgesteer_common.values import Duration
+from edgesteer_common.reporting.tables import read_trace
 from edgesteer_loadtest.load.job import Job, SiteLoad
 from edgesteer_loadtest.load.profile import MIN_STEP_S, Profile, trace_profiles, trace_step_s
 from edgesteer_loadtest.load.request import Gateway, Request

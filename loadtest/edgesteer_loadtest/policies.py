@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from edgesteer_common.config.settings import suggestion
 from edgesteer_common.errors import UserError
-from edgesteer_common.settings import suggestion
 
 SOLVERS = ("exact", "hh", "il")
 REFERENCE = "weighted-least-connections"

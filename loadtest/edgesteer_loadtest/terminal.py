@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from edgesteer_common.report_page import Table
+from edgesteer_common.reporting.report_page import Table
 
 _PIPED_WIDTH = 200
 _ROOMY_WIDTH = 110

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
-from edgesteer_common.programs import require_program
+from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.plant import Plant
 from edgesteer_loadtest.policies import Balancer, Deployed, Policy, Steered

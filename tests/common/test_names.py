@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edgesteer_common.config.values import Address
 from edgesteer_common.names import ID_PATTERN, Name, name_id
-from edgesteer_common.values import Address
 
 names = st.text(min_size=1, max_size=64).filter(lambda text: text.isprintable() and text.strip())
 

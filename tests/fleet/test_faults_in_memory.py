@@ -5,7 +5,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from edgesteer_common.messages import Announcement
+from edgesteer_common.protocol.messages import Announcement
 from tests.support.virtual import World, failures, forwards, mean_latency_s, share
 from tests.support.virtual_site import SERVICE, VirtualSite
 

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 from paho.mqtt import publish
 
-from edgesteer_common.messages import Announcement, Peer, Plan, encode, plan_topic, report_topic
+from edgesteer_common.protocol.messages import Announcement, Peer, Plan, encode, plan_topic, report_topic
 from tests.support.basics import wait_for
 from tests.support.traffic import Load, call, sites_of
 

@@ -91,5 +91,5 @@ def test_each_mistake_gets_one_message_with_the_cause_and_the_fix(tmp_path, flee
 
 
 def test_the_agent_loads_no_numpy():
-    code = "import sys, edgesteer_agent.daemon, edgesteer_common.cli; sys.exit('numpy' in sys.modules)"
+    code = "import sys, edgesteer_agent.daemon, edgesteer_common.cli.entry; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -10,8 +10,8 @@ import pytest
 import yaml
 from hatchling.builders.wheel import WheelBuilder
 
-from edgesteer_agent.settings import AgentSettings
-from edgesteer_common.settings import load_settings
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.config.settings import load_settings
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_loadtest.load.job import Job
 from edgesteer_loadtest.stack import source

@@ -6,7 +6,7 @@ import socket
 import httpx
 from click.testing import CliRunner
 
-from edgesteer_common.cli import main
+from edgesteer_common.cli.entry import main
 from tests.support.basics import EDGESTEER, wait_for
 from tests.support.leftovers import watched
 

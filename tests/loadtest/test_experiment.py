@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from click.testing import CliRunner
 
-from edgesteer_common.cli import main
+from edgesteer_common.cli.entry import main
 from tests.support.basics import EDGESTEER, free_port, need
 from tests.support.leftovers import watched
 

@@ -10,7 +10,7 @@ import urllib.request
 
 import tomli_w
 
-from edgesteer_common.host import try_lock
+from edgesteer_common.runtime.host import try_lock
 from tests.support.basics import EDGESTEER, free_port, need, wait_for
 from tests.support.traffic import Service
 

@@ -5,7 +5,7 @@ import subprocess
 
 from click.testing import CliRunner
 
-from edgesteer_common.cli import main
+from edgesteer_common.cli.entry import main
 from edgesteer_controller.commands.init import init
 from tests.support.basics import free_port, need, wait_for
 from tests.support.manual import replaced

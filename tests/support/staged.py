@@ -7,10 +7,10 @@ from dataclasses import replace
 import httpx
 from click.testing import CliRunner
 
-from edgesteer_common.cli import main
+from edgesteer_common.cli.entry import main
 from edgesteer_controller.live.daemon import Controller
-from edgesteer_controller.web.history.archive import Archive
-from edgesteer_controller.web.history.sample import Sample
+from edgesteer_controller.live.history.archive import Archive
+from edgesteer_controller.live.history.sample import Sample
 from edgesteer_controller.web.server import serving
 from tests.support.basics import free_port
 from tests.support.virtual import World

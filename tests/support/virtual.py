@@ -7,11 +7,11 @@ import random
 from statistics import fmean
 from typing import NamedTuple
 
-from edgesteer_common.messages import Lease, Plan, decode, encode
-from edgesteer_common.settings import convert
-from edgesteer_controller.live.checkpoint import unpack
+from edgesteer_common.config.settings import convert
+from edgesteer_common.protocol.messages import Lease, Plan, decode, encode
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.live.storage.checkpoint import unpack
 from tests.support.virtual_site import SERVICE, VirtualSite
 
 

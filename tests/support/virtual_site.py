@@ -5,13 +5,13 @@ import heapq
 from collections import Counter
 
 from edgesteer_agent.capacity.workers import Workers
-from edgesteer_agent.proxies.driver import GUESTS, LOCAL, Counts, Reading, Timing
+from edgesteer_agent.core.site import Site, SiteMemory
+from edgesteer_agent.readings import GUESTS, LOCAL, Counts, Reading, Timing
 from edgesteer_agent.routing import SCALE, Routing
-from edgesteer_agent.settings import AgentSettings
-from edgesteer_agent.site import Site, SiteMemory
-from edgesteer_common.messages import Announcement, Link
-from edgesteer_common.settings import convert
-from edgesteer_common.values import Address
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.config.settings import convert
+from edgesteer_common.config.values import Address
+from edgesteer_common.protocol.messages import Announcement, Link
 
 SERVICE = "inspect"
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from edgesteer_agent.capacity.cpu import CpuModel, Sample, Span
 from edgesteer_agent.capacity.source import Capacity
 from edgesteer_agent.capacity.workers import Workers
-from edgesteer_agent.proxies.driver import Timing
-from edgesteer_common.logs import Throttle
+from edgesteer_agent.readings import Timing
+from edgesteer_common.runtime.logs import Throttle
 
 log = logging.getLogger(__name__)
 

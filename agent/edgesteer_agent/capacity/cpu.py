@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from edgesteer_agent.capacity.source import Capacity
-from edgesteer_common.messages import MAX_RATE_RPS, MAX_WORKERS
+from edgesteer_common.protocol.messages import MAX_RATE_RPS, MAX_WORKERS
 
 _MEMORY_S = 8.0
 _MEMORY_ANSWERS = 30

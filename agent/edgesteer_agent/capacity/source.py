@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from edgesteer_agent.proxies.driver import Timing
+from edgesteer_agent.readings import Timing
 
 
 class Capacity(NamedTuple):

@@ -9,8 +9,8 @@ import math
 from collections.abc import Sequence
 
 from edgesteer_agent.capacity.source import Capacity
-from edgesteer_agent.proxies.driver import Timing
-from edgesteer_common.messages import MAX_RATE_RPS
+from edgesteer_agent.readings import Timing
+from edgesteer_common.protocol.messages import MAX_RATE_RPS
 
 _MEMORY_ANSWERS = 500
 _RECENT_ANSWERS = 25

@@ -9,9 +9,9 @@ import click
 @click.option("--config", type=click.Path(path_type=Path), required=True, help="The controller's settings, in TOML.")
 def controller(config: Path) -> None:
     """Plan each slot for every service, and serve the dashboard, the metrics and the operators' API."""
-    from edgesteer_common.host import claim_state_dir, stop_on_signal
-    from edgesteer_common.logs import start_logging
-    from edgesteer_common.settings import load_settings, naming
+    from edgesteer_common.config.settings import load_settings, naming
+    from edgesteer_common.runtime.host import claim_state_dir, stop_on_signal
+    from edgesteer_common.runtime.logs import start_logging
     from edgesteer_controller.live.settings import ControllerSettings
 
     stop = stop_on_signal()

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import click
 from msgspec.structs import replace
 
+from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
-from edgesteer_common.messages import MAX_WORKERS
 from edgesteer_common.names import Name
-from edgesteer_common.values import Address
-from edgesteer_controller.fleet.roster import Location, Roster, Service, Site, load_roster
+from edgesteer_common.protocol.messages import MAX_WORKERS
+from edgesteer_controller.provisioning.inventory import Location, Roster, Service, Site, load_roster
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ def init(
     Add a site:  edgesteer init fleet west=west.example
     Renew:       edgesteer init fleet --renew [NAME]...
     """
-    from edgesteer_controller.fleet.folder import ROSTER
+    from edgesteer_controller.provisioning.folder import ROSTER
 
     more["services"] = [Service(*_pair(text, Address.parse, "inspect=127.0.0.1:7101")) for text in services]
     choices = {key: value for key, value in more.items() if value}
@@ -74,8 +74,8 @@ def init(
 def _grow(
     folder: Path, roster: Roster | None, hub: Location | None, texts: Sequence[str], choices: dict[str, Any], days: int
 ) -> None:
-    from edgesteer_controller.fleet.contents import site_folder
-    from edgesteer_controller.fleet.folder import add_sites, start_fleet
+    from edgesteer_controller.provisioning.contents import site_folder
+    from edgesteer_controller.provisioning.folder import add_sites, start_fleet
 
     sites = [Site(*_pair(text, Location.parse, "north=north.example")) for text in texts]
     if not sites:
@@ -95,7 +95,7 @@ def _grow(
 
 
 def _renew(folder: Path, roster: Roster | None, names: Sequence[str], days: int) -> None:
-    from edgesteer_controller.fleet.folder import renew
+    from edgesteer_controller.provisioning.folder import renew
 
     if roster is None:
         raise UserError(f"--renew: {folder} holds no fleet. Name the folder that `edgesteer init` wrote.")

@@ -9,16 +9,16 @@ from typing import Any
 import click
 import msgspec
 
+from edgesteer_common.config.settings import suggestion
+from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import name_id
-from edgesteer_common.settings import suggestion
-from edgesteer_common.values import Duration
+from edgesteer_controller.client.client import DEFAULT_URL, Client
+from edgesteer_controller.client.waiting import wait_until_idle
+from edgesteer_controller.live.status.shapes import Change
+from edgesteer_controller.live.status.words import duration, listed
+from edgesteer_controller.live.token import VARIABLE
 from edgesteer_controller.live.view import ServiceView
-from edgesteer_controller.operating.client import DEFAULT_URL, Client
-from edgesteer_controller.operating.shapes import Change
-from edgesteer_controller.operating.token import VARIABLE
-from edgesteer_controller.operating.waiting import wait_until_idle
-from edgesteer_controller.operating.words import duration, listed
 
 _FILE = click.Path(path_type=Path)
 
@@ -55,7 +55,7 @@ def status(client: Client, as_json: bool) -> None:
     if as_json:
         _print_json(state)
         return
-    from edgesteer_controller.operating.summary import print_status
+    from edgesteer_controller.client.summary import print_status
 
     print_status(state)
 
@@ -144,7 +144,7 @@ def budget(
     if as_json:
         _print_json({view.name: view.budget for view in views})
         return
-    from edgesteer_controller.operating.summary import spend
+    from edgesteer_controller.client.summary import spend
 
     click.echo("\n".join(f"{view.name} spends {spend(view)}" for view in views) or "no site has reported yet")
 
@@ -161,7 +161,7 @@ def export(client: Client, scenario: Path, service: str | None, last: float | No
     SCENARIO is a .toml file; two CSV traces are written beside it. Up to an hour comes in slots of a second, up to two
     days in slots of a minute, and up to 35 days in slots of ten minutes.
     """
-    from edgesteer_controller.operating.export import files_for, write_scenario
+    from edgesteer_controller.client.export import files_for, write_scenario
 
     if last == 0:
         raise UserError("--last 0: give a time above 0, such as 30min.")

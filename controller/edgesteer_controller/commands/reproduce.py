@@ -22,9 +22,9 @@ from edgesteer_common.errors import UserError
 @click.option("--jobs", type=click.IntRange(1, 256), help="Processes to use.  [default: one for each core]")
 def reproduce(quick: bool, folder: Path, only: tuple[str, ...], slots: int | None, seed: int, jobs: int | None) -> None:
     """Run the paper's simulations again, judge its claims, and write an HTML report with CSV files."""
-    from edgesteer_controller import validation
-    from edgesteer_controller.reproduction.lab import FULL, QUICK
-    from edgesteer_controller.reproduction.report import EXPERIMENTS, run_experiments, verdict, write_report
+    from edgesteer_controller.problem import validation
+    from edgesteer_controller.research.reproduction.lab import FULL, QUICK
+    from edgesteer_controller.research.reproduction.report import EXPERIMENTS, run_experiments, verdict, write_report
 
     names = list(dict.fromkeys(validation.choice("--only", name, tuple(EXPERIMENTS)) for name in only or EXPERIMENTS))
     mode = replace(QUICK if quick else FULL, seed=seed)

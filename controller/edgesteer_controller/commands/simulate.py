@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import click
 import msgspec
 
+from edgesteer_common.config.settings import convert
 from edgesteer_common.errors import UserError
-from edgesteer_common.settings import convert
-from edgesteer_common.tables import write_csv
+from edgesteer_common.reporting.tables import write_csv
 
 if TYPE_CHECKING:
-    from edgesteer_controller.simulation.scenario import Scenario
+    from edgesteer_controller.research.simulation.scenario import Scenario
 
 _MAX_BUDGETS = 100
 
@@ -51,8 +51,8 @@ def simulate(
     **changes: Any,
 ) -> None:
     """Replay a scenario slot by slot, and show the delay and cost of each policy."""
-    from edgesteer_controller.simulation.comparison import Result, compare
-    from edgesteer_controller.simulation.output import print_table, watching
+    from edgesteer_controller.research.simulation.comparison import Result, compare
+    from edgesteer_controller.research.simulation.output import print_table, watching
 
     scenario = _scenario(file, seed, {key: value for key, value in changes.items() if value is not None})
     _check_outputs(scenario, {"--plans": plans, "--csv": csv_path})
@@ -71,8 +71,8 @@ def simulate(
 
 
 def _scenario(file: Path | None, seed: int, changes: dict[str, Any]) -> "Scenario":
-    from edgesteer_controller.simulation.generators import generate
-    from edgesteer_controller.simulation.scenario_file import Overrides, load_scenario
+    from edgesteer_controller.research.simulation.generators import generate
+    from edgesteer_controller.research.simulation.scenario_file import Overrides, load_scenario
 
     shape = {key: changes.pop(key) for key in ("generator", "sites", "match", "slots") if key in changes}
     overrides = convert(changes, Overrides, "the command line")
@@ -86,8 +86,8 @@ def _scenario(file: Path | None, seed: int, changes: dict[str, Any]) -> "Scenari
 
 def _policies(scenario: "Scenario", texts: tuple[str, ...]) -> list[str]:
     """The policies to run, each checked now so that none fails after the others have taken their time."""
-    from edgesteer_controller.simulation.policies import POLICIES, PolicyChoice
-    from edgesteer_controller.simulation.runner import prepare
+    from edgesteer_controller.research.simulation.policies import POLICIES, PolicyChoice
+    from edgesteer_controller.research.simulation.runner import prepare
 
     listed = [word for text in texts or ["exact"] for word in ([text] if ":" in text else text.split(","))]
     words = [each for word in listed for each in (POLICIES if word.strip().lower() == "all" else [word])]
@@ -98,8 +98,8 @@ def _policies(scenario: "Scenario", texts: tuple[str, ...]) -> list[str]:
 
 
 def _budgets(scenario: "Scenario", sweep: str) -> list[float | None]:
-    from edgesteer_controller.simulation.comparison import default_sweep
-    from edgesteer_controller.simulation.scenario_file import Overrides
+    from edgesteer_controller.research.simulation.comparison import default_sweep
+    from edgesteer_controller.research.simulation.scenario_file import Overrides
 
     if sweep.strip().lower() == "auto":
         return [*default_sweep(scenario)]

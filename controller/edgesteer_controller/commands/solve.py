@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 import msgspec
 
+from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
-from edgesteer_common.values import Duration
 
 if TYPE_CHECKING:
-    from edgesteer_controller.problem import Problem, Solution
+    from edgesteer_controller.problem.data import Problem, Solution
 
 T = TypeVar("T")
 _BATCH = 256
@@ -43,7 +43,7 @@ def solve(
 
     FILE may be - for standard input. Each answer is one line of JSON.
     """
-    from edgesteer_controller.problem_file import read_problems
+    from edgesteer_controller.problem.file import read_problems
     from edgesteer_controller.solvers import interface
 
     settings: dict[str, Any] = {"seed": seed, "deadline_s": deadline_s, "options": _options(pairs, model)}
@@ -60,7 +60,7 @@ def solve(
 def _solve_each(
     problems: Iterable[tuple[str, "Problem"]], solve_one: Callable[..., "Solution"], warm: bool
 ) -> Iterator[tuple[str, "Solution"]]:
-    from edgesteer_controller.problem import Infeasible
+    from edgesteer_controller.problem.data import Infeasible
 
     solution = None
     for place, problem in problems:

@@ -11,7 +11,7 @@ import msgspec
 from edgesteer_common.errors import UserError
 
 if TYPE_CHECKING:
-    from edgesteer_controller.learning.examples import Assessment
+    from edgesteer_controller.research.learning.examples import Assessment
 
 _GENERATORS = ("paper", "daily", "bursts", "surges", "batch", "live")
 
@@ -62,14 +62,16 @@ def train(
     from rich.console import Console
     from rich.progress import Progress
 
-    from edgesteer_controller.learning import sources
+    from edgesteer_controller.research.learning import sources
     from edgesteer_controller.solvers.il.model_file import save_model
 
     _check_output(output, files)
     sizes, random = _sizes(sites), np.random.default_rng(seed)
     problems = {str(file): sources.from_file(file, slots, service, random, _warn) for file in files}
 
-    from edgesteer_controller.learning import course  # torch takes seconds to load, so bad files are refused first.
+    from edgesteer_controller.research.learning import (
+        course,  # torch takes seconds to load, so bad files are refused first.
+    )
 
     for name in dict.fromkeys(generators or (() if files else ("paper",))):
         problems[f"generator {name}"] = sources.from_generator(name, sizes, slots, random)
@@ -87,7 +89,7 @@ def _warn(message: str) -> None:
 
 
 def _sizes(text: str) -> list[int]:
-    from edgesteer_controller.validation import MAX_SITES
+    from edgesteer_controller.problem.validation import MAX_SITES
 
     words = re.split(r"[,;\s]+", text.strip())
     if not all(re.fullmatch("[0-9]{1,9}", word) and 1 <= int(word) <= MAX_SITES for word in words):

@@ -4,13 +4,13 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from edgesteer_common.logs import Throttle
-from edgesteer_common.messages import MAX_SERVICES, Announcement, Lease, Message, Report
 from edgesteer_common.names import name_id
-from edgesteer_controller.live.checkpoint import Checkpoint, unpack
-from edgesteer_controller.live.roster import Roster
+from edgesteer_common.protocol.messages import MAX_SERVICES, Announcement, Lease, Message, Report
+from edgesteer_common.runtime.logs import Throttle
+from edgesteer_controller.live.cluster.membership import Roster
 from edgesteer_controller.live.service import Outcome, ServiceLoop
 from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.live.storage.checkpoint import Checkpoint, unpack
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from edgesteer_common.messages import announcement_topic, lease_topic, report_topic
-from edgesteer_common.mqtt import Session
-from edgesteer_controller.live.checkpoint import pack
+from edgesteer_common.protocol.messages import announcement_topic, lease_topic, report_topic
+from edgesteer_common.protocol.mqtt import Session
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.planning.planner import compile_all
-from edgesteer_controller.live.recorder import Recorder
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.live.store import Store
+from edgesteer_controller.live.storage.checkpoint import pack
+from edgesteer_controller.live.storage.recorder import Recorder
+from edgesteer_controller.live.storage.store import Store
 from edgesteer_controller.live.view import ServiceView
 
 log = logging.getLogger(__name__)

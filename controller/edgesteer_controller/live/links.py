@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from edgesteer_common.values import Address
+from edgesteer_common.config.values import Address
 from edgesteer_controller.live.settings import ControllerSettings, LinkSettings
 
 

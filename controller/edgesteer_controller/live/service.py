@@ -5,21 +5,22 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
-from edgesteer_common.messages import Lease, Plan, Report, ServiceReport
-from edgesteer_controller.live import ledger, showing
-from edgesteer_controller.live.checkpoint import Checkpoint, pack, unpack
-from edgesteer_controller.live.leadership import Leadership
+from edgesteer_common.protocol.messages import Lease, Plan, Report, ServiceReport
+from edgesteer_controller.live.accounting import ledger
+from edgesteer_controller.live.accounting.spending import Spending
+from edgesteer_controller.live.cluster.leadership import Leadership
+from edgesteer_controller.live.estimation.estimator import Survey, Surveyor
+from edgesteer_controller.live.estimation.site_state import Member
+from edgesteer_controller.live.estimation.snapshot import Decision
 from edgesteer_controller.live.links import Links
-from edgesteer_controller.live.member import Member
-from edgesteer_controller.live.planning.fleet import Decision
 from edgesteer_controller.live.planning.planner import Planner
-from edgesteer_controller.live.plans import orders
-from edgesteer_controller.live.reasons import Narrator
+from edgesteer_controller.live.planning.plans import orders
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.live.spending import Spending
-from edgesteer_controller.live.survey import Survey, Surveyor
+from edgesteer_controller.live.status.reasons import Narrator
+from edgesteer_controller.live.status.sites import mean_latency_s, prediction, site_views
+from edgesteer_controller.live.storage.checkpoint import Checkpoint, pack, unpack
 from edgesteer_controller.live.view import ServiceView, SiteView
-from edgesteer_controller.problem import Problem
+from edgesteer_controller.problem.data import Problem
 
 log = logging.getLogger(__name__)
 
@@ -174,7 +175,7 @@ class ServiceLoop:
         state, sites = self.state, list[SiteView]()
         if survey:
             planned = None if self.mode == "pause" else decision
-            sites = showing.site_views(self.members, survey, planned, state, now)
+            sites = site_views(self.members, survey, planned, state, now)
         budget = self.spending.view(decision.price_s if decision else 0.0)
         if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.swamped) > 0):
             self._narrated_at = now
@@ -189,11 +190,11 @@ class ServiceLoop:
             seq=state.seq,
             reason="another controller leads, and this one stands by" if standing_by else self._narrator.reason,
             reason_age_s=now - self._narrated_at,
-            latency_s=showing.mean_latency_s(sites),
+            latency_s=mean_latency_s(sites),
             spend_per_s=self._spend_per_s,
             bytes_per_forward=state.bytes_per_forward,
             solve_s=self._solve_s,
-            prediction=showing.prediction(survey.fleet, decision) if survey and decision else None,
+            prediction=prediction(survey.fleet, decision) if survey and decision else None,
             budget=budget,
             sites=sites,
             missing=sorted(name for site, name in self.missing.items() if site not in state.drained),

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
-from edgesteer_common.broker import DaemonSettings
-from edgesteer_common.messages import MAX_SERVICES
+from edgesteer_common.config.broker import DaemonSettings
+from edgesteer_common.config.settings import suggestion
+from edgesteer_common.config.values import Address, Duration, Rate
 from edgesteer_common.names import Name
-from edgesteer_common.settings import suggestion
-from edgesteer_common.values import Address, Duration, Rate
+from edgesteer_common.protocol.messages import MAX_SERVICES
 
 Cost = Annotated[float, Meta(ge=0, le=1e12)]
 _MIN_DEFAULT_PERIOD_S = 60.0

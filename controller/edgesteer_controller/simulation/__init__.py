@@ -1,1 +1,1 @@
-"""Replay a scenario slot by slot under a policy, with the solvers and budget code of the live controller."""
+"""The simulator's public names. Its code is in `research.simulation`."""

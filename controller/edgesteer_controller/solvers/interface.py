@@ -15,11 +15,11 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_controller import validation
 from edgesteer_controller.compiled import kernel, unchecked
-from edgesteer_controller.feasibility import FEASIBLE, check_plan, first_fault
-from edgesteer_controller.model import first_stranded, score
-from edgesteer_controller.problem import Infeasible, Ints, Packed, Problem, Solution
+from edgesteer_controller.problem import validation
+from edgesteer_controller.problem.data import Infeasible, Ints, Packed, Problem, Solution
+from edgesteer_controller.problem.feasibility import FEASIBLE, check_plan, first_fault
+from edgesteer_controller.problem.model import first_stranded, score
 
 SOLVERS = ("exact", "hh", "il")
 _REHEARSALS = 30  # Python speeds up a function only after its first calls, which shows in the quickest solves.

@@ -11,10 +11,10 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from edgesteer_common.host import write_atomically
-from edgesteer_common.logs import Throttle
+from edgesteer_common.runtime.host import write_atomically
+from edgesteer_common.runtime.logs import Throttle
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.operating.token import VARIABLE, given_token, made_token_file
+from edgesteer_controller.live.token import VARIABLE, given_token, made_token_file
 from edgesteer_controller.web.refusal import Refusal
 
 log = logging.getLogger(__name__)

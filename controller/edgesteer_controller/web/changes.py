@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Request
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from edgesteer_controller.live.daemon import Controller
-from edgesteer_controller.operating.shapes import Change
+from edgesteer_controller.live.status.shapes import Change
 from edgesteer_controller.web.access import caller, token_check
 from edgesteer_controller.web.operations import Operations
 

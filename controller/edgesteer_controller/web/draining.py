@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Set
 
 from edgesteer_controller.live.service import ServiceLoop
-from edgesteer_controller.operating.words import amount
+from edgesteer_controller.live.status.words import amount
 from edgesteer_controller.web.health import is_heard
 
 

@@ -7,9 +7,9 @@ from importlib.metadata import version
 from typing import get_args
 
 from edgesteer_controller.live.daemon import Controller
+from edgesteer_controller.live.status.shapes import Concern, ControllerView, Level, State
+from edgesteer_controller.live.status.words import amount, listed
 from edgesteer_controller.live.view import ServiceView, SiteView
-from edgesteer_controller.operating.shapes import Concern, ControllerView, Level, State
-from edgesteer_controller.operating.words import amount, listed
 
 RELEASE = version("edgesteer")
 _STALE_SLOTS = 2

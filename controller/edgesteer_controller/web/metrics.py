@@ -8,9 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from edgesteer_controller.live.daemon import Controller
+from edgesteer_controller.live.history.archive import Archive
 from edgesteer_controller.live.view import FlowView, ServiceView, SiteView
 from edgesteer_controller.web.health import RELEASE, expects_plan, is_heard
-from edgesteer_controller.web.history.archive import Archive
 
 _MODES = get_args(ServiceView.__annotations__["mode"])
 _NOTABLE_SHARE = 0.005  # a site has up to 16 links, and most carry nothing

@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable, Mapping
 
-from edgesteer_common.values import Duration, Rate
+from edgesteer_common.config.values import Duration, Rate
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.daemon import Controller
 from edgesteer_controller.live.service import ServiceLoop
-from edgesteer_controller.operating.shapes import Change
-from edgesteer_controller.operating.words import budget_terms, listed
+from edgesteer_controller.live.status.shapes import Change
+from edgesteer_controller.live.status.words import budget_terms, listed
 from edgesteer_controller.web.draining import drain_risk
 from edgesteer_controller.web.refusal import Refusal, find
 

@@ -9,12 +9,12 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 
 from edgesteer_controller.live.daemon import Controller
+from edgesteer_controller.live.history.archive import RINGS, Archive
+from edgesteer_controller.live.history.series import Series, series
+from edgesteer_controller.live.status.shapes import Demand, State
 from edgesteer_controller.live.view import ServiceView
-from edgesteer_controller.operating.shapes import Demand, State
+from edgesteer_controller.web.demand import recorded_demand
 from edgesteer_controller.web.health import state_of
-from edgesteer_controller.web.history.archive import RINGS, Archive
-from edgesteer_controller.web.history.demand import recorded_demand
-from edgesteer_controller.web.history.series import Series, series
 from edgesteer_controller.web.metrics import ControllerMetrics
 from edgesteer_controller.web.refusal import find
 

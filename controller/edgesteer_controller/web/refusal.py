@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from fastapi import HTTPException
 
+from edgesteer_common.config.settings import suggestion
 from edgesteer_common.names import name_id
-from edgesteer_common.settings import suggestion
 
 _MAX_CHOICES = 30
 

@@ -13,13 +13,13 @@ from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 
-from edgesteer_common.host import listen_on
+from edgesteer_common.runtime.host import listen_on
 from edgesteer_controller.live.daemon import Controller
+from edgesteer_controller.live.history.archive import Archive
+from edgesteer_controller.live.history.writer import writing
 from edgesteer_controller.web.access import Limits, controller_token
 from edgesteer_controller.web.changes import change_routes
 from edgesteer_controller.web.health import RELEASE
-from edgesteer_controller.web.history.archive import Archive
-from edgesteer_controller.web.history.writer import writing
 from edgesteer_controller.web.readings import reading_routes
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from edgesteer_common.errors import UserError
-from edgesteer_common.messages import MAX_SITES
+from edgesteer_common.protocol.messages import MAX_SITES
 
 _MAX_CPUS = 4096
 

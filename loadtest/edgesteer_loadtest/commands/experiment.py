@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
+from edgesteer_common.config.values import Rate
 from edgesteer_common.errors import UserError
-from edgesteer_common.values import Rate
 from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
 from edgesteer_loadtest.plant import BUILT_IN_PLANTS, Plant, find_plant
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies

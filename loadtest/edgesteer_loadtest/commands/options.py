@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import click
 
+from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
-from edgesteer_common.programs import find_program
-from edgesteer_common.values import Duration
+from edgesteer_common.runtime.programs import find_program
 
 _MAX_TIME_S = 86400
 

@@ -4,11 +4,11 @@ from collections.abc import Collection
 from itertools import pairwise
 from typing import Self
 
+from edgesteer_common.config.settings import suggestion
+from edgesteer_common.config.values import Rate, parse_number
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
-from edgesteer_common.settings import suggestion
-from edgesteer_common.tables import Trace
-from edgesteer_common.values import Rate, parse_number
+from edgesteer_common.reporting.tables import Trace
 
 MIN_STEP_S = 0.1
 _MAX_LEVEL = 1e9

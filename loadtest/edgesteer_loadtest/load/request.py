@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from edgesteer_common.config.values import Address, Duration, parse_host
 from edgesteer_common.errors import UserError
-from edgesteer_common.values import Address, Duration, parse_host
 from edgesteer_loadtest.load.job import SITE_HEADER
 
 MAX_BODY_BYTES = 16 * 2**20

@@ -10,8 +10,8 @@ from plotly.colors import qualitative
 from plotly.offline import get_plotlyjs
 
 from edgesteer_common.errors import UserError
-from edgesteer_common.report_page import Block, Download, Figure, Heading, Paragraph, Table, write_page
-from edgesteer_common.tables import write_csv
+from edgesteer_common.reporting.report_page import Block, Download, Figure, Heading, Paragraph, Table, write_page
+from edgesteer_common.reporting.tables import write_csv
 from edgesteer_loadtest.policies import Deployed
 from edgesteer_loadtest.results.figures import PERCENTILES, Figures, Run
 from edgesteer_loadtest.results.summary import Results, Row, grouped, mean_of, warnings_of

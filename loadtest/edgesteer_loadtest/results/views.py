@@ -1,6 +1,6 @@
 """The tables of an experiment, as text. The terminal and the HTML report show the same ones."""
 
-from edgesteer_common.report_page import Table
+from edgesteer_common.reporting.report_page import Table
 from edgesteer_loadtest.policies import REFERENCE
 from edgesteer_loadtest.results.summary import Ratios, Results, Row
 

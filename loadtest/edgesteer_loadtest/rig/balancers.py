@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from edgesteer_common.names import Name
-from edgesteer_common.programs import require_program
+from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.policies import Balancer
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import is_listening

@@ -2,7 +2,7 @@
 
 import os
 
-from edgesteer_common.programs import find_program, require_program
+from edgesteer_common.runtime.programs import find_program, require_program
 from edgesteer_loadtest.rig.ports import free_port, is_listening
 from edgesteer_loadtest.rig.processes import Children
 from edgesteer_loadtest.rig.rendering import render

@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 import msgspec
 
-from edgesteer_common.messages import PROBE_PATH, Lease
+from edgesteer_common.protocol.messages import PROBE_PATH, Lease
 from edgesteer_loadtest.stack.factories import WORK_MS, Factory, shifting_load
 
 _TEMPLATES = jinja2.Environment(

@@ -8,7 +8,7 @@ from edgesteer_agent.capacity import container
 from edgesteer_agent.capacity.container import Container, NoSample
 from edgesteer_agent.capacity.cpu import CpuModel, Sample, Span
 from edgesteer_agent.capacity.engine import Engine, cpu_limit
-from edgesteer_agent.proxies.driver import Timing
+from edgesteer_agent.readings import Timing
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from edgesteer_agent.parts import make_driver
+from edgesteer_agent.proxies.registry import make_driver
 from edgesteer_agent.routing import Routing
-from edgesteer_agent.settings import AgentSettings
-from edgesteer_common.settings import convert
-from edgesteer_common.values import Address
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.config.settings import convert
+from edgesteer_common.config.values import Address
 from tests.support.basics import free_port, need, wait_for
 from tests.support.traffic import Service
 

@@ -9,14 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from edgesteer_agent.parts import make_driver
-from edgesteer_agent.proxies.driver import GUESTS, LOCAL, ProxyError
-from edgesteer_agent.proxies.haproxy_socket import HAProxySocket
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
+from edgesteer_agent.proxies.registry import make_driver
+from edgesteer_agent.readings import GUESTS, LOCAL
 from edgesteer_agent.routing import SCALE, Routing
-from edgesteer_agent.settings import AgentSettings
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.config.settings import load_settings
+from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
-from edgesteer_common.settings import load_settings
-from edgesteer_common.values import Address
 from tests.support.basics import EDGESTEER, edgesteer, free_port, need, wait_for
 from tests.support.fleet import Fleet, Process
 from tests.support.manual import examples, replaced

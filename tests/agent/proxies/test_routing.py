@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from edgesteer_agent.proxies.driver import GUESTS, LOCAL
-from edgesteer_agent.proxies.seats import SEATS
+from edgesteer_agent.proxies.managed.server_slots import SEATS
+from edgesteer_agent.readings import GUESTS, LOCAL
 from edgesteer_agent.routing import whole_weights
 from tests.support.basics import wait_for
 from tests.support.traffic import Load, call, connect, open_websocket, sites_of

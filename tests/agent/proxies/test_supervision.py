@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from msgspec.structs import replace
 
-from edgesteer_agent.parts import make_driver
 from edgesteer_agent.proxies.admin import exchange
 from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.proxies.registry import make_driver
+from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
-from edgesteer_common.values import Duration
 from tests.agent.proxies.conftest import SERVICE
 from tests.support.basics import wait_for
 from tests.support.traffic import call, sites_of
@@ -106,7 +106,7 @@ def test_an_update_that_does_not_take_is_an_error_with_its_cause(gateway, monkey
             return "HTTP/1.1 200 OK\r\n\r\nOK" if reply == "ignored" else "HTTP/1.1 503 No\r\n\r\nPermission denied"
         return exchange(path, request)
 
-    for module in ("haproxy_socket", "envoy"):
+    for module in ("haproxy.runtime_api", "envoy.dialect"):
         monkeypatch.setattr(f"edgesteer_agent.proxies.{module}.exchange", lose_updates)
     with pytest.raises(ProxyError, match="ignored the update" if reply == "ignored" else "Permission denied"):
         north.steer(limit=7)

@@ -3,11 +3,11 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgesteer_common.messages import Link, Plan, Report, ServiceReport, Totals, decode, encode
-from edgesteer_common.settings import convert
-from edgesteer_controller.live.checkpoint import unpack
+from edgesteer_common.config.settings import convert
+from edgesteer_common.protocol.messages import Link, Plan, Report, ServiceReport, Totals, decode, encode
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.settings import ControllerSettings
+from edgesteer_controller.live.storage.checkpoint import unpack
 
 SITES = st.sampled_from("abcd")
 counts = st.sampled_from([0, 1, 500, 2**62])

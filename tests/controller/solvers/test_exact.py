@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from edgesteer_controller.api import Infeasible, InfeasiblePlan, Problem, Solution, UserError, evaluate, solve
-from edgesteer_controller.problem import MODELS
+from edgesteer_controller.problem.data import MODELS
 from edgesteer_controller.solvers import exact, interface
 from tests.support.slots import brute_force_optimum, link_limits, milp_optimum, random_problem, two_sites
 

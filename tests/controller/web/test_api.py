@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from edgesteer_common.errors import UserError
-from edgesteer_common.messages import Announcement
+from edgesteer_common.protocol.messages import Announcement
 from edgesteer_controller.web.access import controller_token
 from tests.support.staged import Staged
 

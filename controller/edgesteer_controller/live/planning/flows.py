@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from edgesteer_controller.live.planning.fleet import Fleet, ratio
-from edgesteer_controller.problem import Floats, Problem, Solution
+from edgesteer_controller.live.estimation.snapshot import Fleet, ratio
+from edgesteer_controller.problem.data import Floats, Problem, Solution
 from edgesteer_controller.solvers.interface import solve
 
 FULL = 0.97

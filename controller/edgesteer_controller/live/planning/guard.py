@@ -9,7 +9,7 @@ Guards decide the overflow, which is the peers' guests, so `settle` goes round u
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 
 _ROUNDS = 12
 _MAX_GUEST_LOAD = 0.95

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from edgesteer_controller.budget import Pacer
-from edgesteer_controller.live.planning.fleet import Decision, Fleet, by_row, ratio
+from edgesteer_controller.live.estimation.snapshot import Decision, Fleet, by_row, ratio
 from edgesteer_controller.live.planning.flows import FULL, FlowSolver, without_swamping
 from edgesteer_controller.live.planning.guard import settle
 from edgesteer_controller.live.planning.pricing import Pricing
 from edgesteer_controller.live.planning.spill import eased_guards, spill_shares
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.model import queue_length
-from edgesteer_controller.problem import Floats, Problem
+from edgesteer_controller.problem.data import Floats, Problem
+from edgesteer_controller.problem.model import queue_length
 
 NO_GUARD = -1
 _PROBE_SITES = 600  # a slot's probes of the price, times the number of sites

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edgesteer_controller.live.planning.fleet import Fleet, ratio
-from edgesteer_controller.problem import Floats
+from edgesteer_controller.live.estimation.snapshot import Fleet, ratio
+from edgesteer_controller.problem.data import Floats
 
 # Even for free, a forward must save this part of a service time: it uses a link, and estimates are not exact.
 _FRICTION = 0.3

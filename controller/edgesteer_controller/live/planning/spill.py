@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edgesteer_controller.live.planning.fleet import Fleet, by_row, ratio
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.live.estimation.snapshot import Fleet, by_row, ratio
+from edgesteer_controller.problem.data import Floats, Ints
 
 # Overflow comes in bursts, and demand can jump within a slot. So beside the solver's flows, every site is given a way
 # out for a surge of this part of its capacity.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from edgesteer_controller import validation
-from edgesteer_controller.model import score
-from edgesteer_controller.problem import Ints, Problem, Solution
+from edgesteer_controller.problem import validation
+from edgesteer_controller.problem.data import Ints, Problem, Solution
+from edgesteer_controller.problem.model import score
 from edgesteer_controller.solvers.exact.branch import Tree
 from edgesteer_controller.solvers.exact.flow import GAP, NO_PRICES, Flow, solve_flow
 from edgesteer_controller.solvers.exact.repair import repair

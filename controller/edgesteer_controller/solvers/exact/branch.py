@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_controller.model import first_stranded, score
-from edgesteer_controller.problem import Floats, Ints, Packed, Problem
+from edgesteer_controller.problem.data import Floats, Ints, Packed, Problem
+from edgesteer_controller.problem.model import first_stranded, score
 from edgesteer_controller.solvers.exact.dual import CLOSED, FREE, OPEN, server_values
 from edgesteer_controller.solvers.exact.flow import GAP, Flow, solve_flow
 from edgesteer_controller.solvers.exact.network import build_network

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.exact.network import Record, Records
 from edgesteer_controller.solvers.exact.terms import NOISE, Grid, best_flow, best_load, open_term, server_slope
 

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from edgesteer_controller.compiled import step
-from edgesteer_controller.problem import Floats
+from edgesteer_controller.problem.data import Floats
 from edgesteer_controller.solvers.exact.clock import is_past
 from edgesteer_controller.solvers.exact.network import Record, Records
 

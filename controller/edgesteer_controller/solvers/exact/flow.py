@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step, unchecked
-from edgesteer_controller.problem import SHARED, Floats, Ints, Packed
+from edgesteer_controller.problem.data import SHARED, Floats, Ints, Packed
 from edgesteer_controller.solvers.exact.arcs import ARC, LISTED_ARCS, fit_flows
 from edgesteer_controller.solvers.exact.estimate import JUNCTION, WIRE, estimate_prices
 from edgesteer_controller.solvers.exact.network import Records, build_network

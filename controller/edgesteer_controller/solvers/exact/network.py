@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller.compiled import inlined, kernel, step
-from edgesteer_controller.model import link_limit
-from edgesteer_controller.problem import QUEUE, SHARED, Ints, Packed
+from edgesteer_controller.problem.data import QUEUE, SHARED, Ints, Packed
+from edgesteer_controller.problem.model import link_limit
 
 Record: TypeAlias = Any
 Records: TypeAlias = NDArray[Any]

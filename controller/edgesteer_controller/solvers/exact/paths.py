@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from edgesteer_controller.compiled import inlined, step
-from edgesteer_controller.problem import Ints
+from edgesteer_controller.problem.data import Ints
 from edgesteer_controller.solvers.exact.arcs import (
     LISTED_ARCS,
     TO_SINK,

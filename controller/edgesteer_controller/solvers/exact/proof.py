@@ -6,7 +6,7 @@ that sum; one that may stay empty adds its value only if that is negative.
 """
 
 from edgesteer_controller.compiled import step
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.exact.network import Record, Records
 from edgesteer_controller.solvers.exact.terms import Grid, best_flow, best_load, open_term
 

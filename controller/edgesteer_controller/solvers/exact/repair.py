@@ -3,8 +3,8 @@
 import numpy as np
 
 from edgesteer_controller.compiled import kernel
-from edgesteer_controller.model import link_limit
-from edgesteer_controller.problem import Ints, Packed
+from edgesteer_controller.problem.data import Ints, Packed
+from edgesteer_controller.problem.model import link_limit
 
 
 @kernel

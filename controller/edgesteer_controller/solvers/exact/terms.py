@@ -8,7 +8,7 @@ never understates the cost of a plan.
 from typing import NamedTuple
 
 from edgesteer_controller.compiled import step
-from edgesteer_controller.model import queue_length
+from edgesteer_controller.problem.model import queue_length
 from edgesteer_controller.solvers.exact.network import Record
 
 IDLE_ENERGY = 1.5

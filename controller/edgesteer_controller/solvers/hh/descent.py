@@ -6,8 +6,8 @@ Coarse moves seed the harmony memory; fine moves and swaps finish the best harmo
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import server_term
-from edgesteer_controller.problem import Floats, Ints, Packed
+from edgesteer_controller.problem.data import Floats, Ints, Packed
+from edgesteer_controller.problem.model import server_term
 from edgesteer_controller.solvers.hh.draft import LIMIT, SQUARE, Draft, count_loads, link_change
 from edgesteer_controller.solvers.hh.terms import Terms
 

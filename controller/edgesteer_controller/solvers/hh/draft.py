@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgesteer_controller.compiled import step
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles
 from edgesteer_controller.solvers.hh.terms import Terms
 

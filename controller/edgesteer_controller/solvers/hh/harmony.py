@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgesteer_controller.problem import Ints, Problem, Solution
+from edgesteer_controller.problem.data import Ints, Problem, Solution
+from edgesteer_controller.problem.validation import refuse
 from edgesteer_controller.solvers.hh.descent import descend, swap_sinks
 from edgesteer_controller.solvers.hh.draft import LIMIT, Draft, empty_draft
 from edgesteer_controller.solvers.hh.imbalance import imbalance_of
@@ -14,7 +15,6 @@ from edgesteer_controller.solvers.hh.improvise import Memory, improvise, penalis
 from edgesteer_controller.solvers.hh.options import HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import Roles
 from edgesteer_controller.solvers.hh.terms import energy_at_one, terms_of
-from edgesteer_controller.validation import refuse
 
 _LINKS_BETWEEN_CLOCK_READINGS = 200_000
 _SEED_HALVINGS = 3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import server_delay_s
-from edgesteer_controller.problem import Floats, Ints, Packed
+from edgesteer_controller.problem.data import Floats, Ints, Packed
+from edgesteer_controller.problem.model import server_delay_s
 from edgesteer_controller.solvers.hh.terms import Terms
 
 _LEAST_GAIN = 1e-12

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller.compiled import kernel, step
-from edgesteer_controller.model import server_term
-from edgesteer_controller.problem import Floats, Ints, Packed
+from edgesteer_controller.problem.data import Floats, Ints, Packed
+from edgesteer_controller.problem.model import server_term
 from edgesteer_controller.solvers.hh.draft import LIMIT, Draft, count_loads, link_change
 
 Dice = NDArray[np.uint64]

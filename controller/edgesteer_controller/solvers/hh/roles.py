@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_controller.problem import Ints
+from edgesteer_controller.problem.data import Ints
 from edgesteer_controller.solvers.hh.terms import Terms
 
 Roles = NDArray[np.int8]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_common.settings import convert
-from edgesteer_controller.problem import Floats, Ints, Problem, Solution
+from edgesteer_common.config.settings import convert
+from edgesteer_controller.problem.data import Floats, Ints, Problem, Solution
 from edgesteer_controller.solvers.hh.harmony import HarmonySearch
 from edgesteer_controller.solvers.hh.options import SwarmOptions
 from edgesteer_controller.solvers.hh.roles import ISOLATED, SINK, SOURCE, Roles, repair_roles, roles_of

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgesteer_controller.compiled import kernel
-from edgesteer_controller.model import delay_weight, link_limit, link_term
-from edgesteer_controller.problem import Floats, Ints, Packed, Problem
+from edgesteer_controller.problem.data import Floats, Ints, Packed, Problem
+from edgesteer_controller.problem.model import delay_weight, link_limit, link_term
 
 
 class Terms(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.descent import margins
 from edgesteer_controller.solvers.hh.harmony import Candidate, HarmonySearch
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles, repair_roles

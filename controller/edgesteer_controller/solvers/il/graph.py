@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgesteer_controller.problem import Floats, Ints
+from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.imbalance import Imbalance
 from edgesteer_controller.solvers.hh.terms import Terms, energy_at_one
 

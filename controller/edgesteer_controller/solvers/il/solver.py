@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from edgesteer_common.config.settings import convert
 from edgesteer_common.errors import UserError
-from edgesteer_common.settings import convert
-from edgesteer_controller.problem import Ints, Problem, Solution
+from edgesteer_controller.problem.data import Ints, Problem, Solution
 from edgesteer_controller.solvers.hh.harmony import HarmonySearch
 from edgesteer_controller.solvers.hh.options import Count, HarmonyOptions
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, repair_roles, roles_of

@@ -1,0 +1,177 @@
+"""One service at this site: its meter, its plan and its part of the report. No I/O."""
+
+import logging
+from collections.abc import Mapping
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from edgesteer_agent.capacity.source import Capacity, CapacitySource
+from edgesteer_agent.core.fencing import Follower, Verdict
+from edgesteer_agent.core.meter import Meter
+from edgesteer_agent.core.steering import Resolve, Situation, fallback, route
+from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.routing import Routing
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.config.values import Address
+from edgesteer_common.names import Name
+from edgesteer_common.protocol.messages import MAX_EARLIER_RUNS, Health, InForce, Link, Plan, ServiceReport, Totals
+
+log = logging.getLogger(__name__)
+
+State = Literal["local", "plan", "fallback"]
+
+
+class ServiceMemory(Struct):
+    """What outlasts the agent: the last plan, for the fallback, and by run the forwards that may be uncharged."""
+
+    plan: Plan | None = None
+    forwards: dict[str, dict[str, Totals]] = {}
+
+
+class Service:
+    def __init__(
+        self, name: Name, settings: AgentSettings, boot: str, source: CapacitySource | None, memory: ServiceMemory
+    ) -> None:
+        self.name = name
+        self.meter = Meter(source)
+        self.in_force = InForce()
+        self._site = settings.site.id
+        self._settings = settings.services[name]
+        self._allowed = None if settings.peers is None else {peer.id: at for peer, at in settings.peers.items()}
+        self._source = source
+        self._follower = Follower(boot)
+        self._earlier = dict(memory.forwards)
+        self._earlier_reported_from: int | None = None
+        self._refused: list[str] = []
+        self._refusal: str | None = None
+        self.plan = memory.plan and self._screened(memory.plan)
+
+    def offer(self, plan: Plan, reported_at: Mapping[int, float], now: float) -> Verdict:
+        verdict = self._follower.offer(plan, reported_at, now)
+        if verdict == "accepted":
+            self.plan = self._screened(plan)
+            if self._earlier_reported_from is not None and plan.report_seq >= self._earlier_reported_from:
+                self._earlier.clear()  # the controller stores what it has charged before it plans
+        return verdict
+
+    def end_run(self, run: str) -> None:
+        """Keep the forwards of a proxy that is gone, to be reported until a controller has seen them."""
+        if forwards := self._forwards():
+            self._earlier = dict([*self._earlier.items(), (run, forwards)][-MAX_EARLIER_RUNS:])
+            self._earlier_reported_from = None
+
+    def state(self, now: float) -> State:
+        if self.plan is None or self.plan.mode == "shadow":
+            return "local"
+        return "plan" if self._follower.is_fresh(now) else "fallback"
+
+    def routing(self, resolve: Resolve, leaving: bool, now: float) -> Routing:
+        seen = Situation(
+            self._settings.upstream,
+            self._health(),
+            self._capacity(),
+            self.meter.peak_capacity_rps * self._settings.max_wait,
+            self.meter.arrival_rps,
+            self.meter.reading.up,
+            leaving,
+        )
+        plan = fallback(self.plan, seen) if self.plan and self.state(now) == "fallback" else self.plan
+        return route(plan, seen, resolve)
+
+    def confirm(self, error: str | None, now: float) -> None:
+        """Note that the proxy took the routing, or why it did not."""
+        before, state = self.in_force, self.state(now)
+        if error:
+            self.in_force = replace(before, error=error[:500])
+        elif self.plan and state == "plan":
+            self.in_force = InForce(state=state, term=self.plan.term, seq=self.plan.seq, error=self._refusal)
+        else:
+            self.in_force = InForce(state=state)
+        if self.in_force.error and not before.error:
+            log.warning("%s: the plan is not applied: %s", self.name, self.in_force.error)
+        if self.in_force.state != before.state:
+            log.info("%s: %s", self.name, _STATE_NEWS[self.in_force.state])
+
+    def report(self, run: str, seq: int, probed: Mapping[Address, Link]) -> ServiceReport:
+        earlier = {other: forwards for other, forwards in self._earlier.items() if other != run}
+        if self._earlier_reported_from is None:
+            self._earlier_reported_from = seq
+        totals, health, capacity = self.meter.totals(), self._health(), self._capacity()
+        guests = totals.pop(GUESTS, Totals())
+        address = self._settings.peer_address
+        return ServiceReport(
+            name=str(self.name),
+            arrivals=self.meter.take_arrivals(),
+            health=health,
+            address=address and str(address),
+            workers=capacity.workers,
+            capacity_rps=capacity.rps if health == "up" else 0.0,
+            in_flight=self.meter.reading.in_flight,
+            failed=self.meter.reading.failed,
+            totals={self._site if key == LOCAL else key: value for key, value in totals.items()},
+            guests=guests,
+            earlier=earlier,
+            links=self._links(probed),
+            in_force=self.in_force,
+        )
+
+    def memory(self, run: str) -> ServiceMemory:
+        forwards = self._forwards()
+        kept = self._earlier | ({run: forwards} if forwards else {})
+        return ServiceMemory(self.plan, dict(list(kept.items())[-MAX_EARLIER_RUNS:]))
+
+    def earlier_runs(self) -> list[str]:
+        """Those whose forwards no controller is known to have charged."""
+        return list(self._earlier)
+
+    def peer_addresses(self) -> dict[str, Address]:
+        return {name: Address(peer.address) for name, peer in self.plan.peers.items()} if self.plan else {}
+
+    def _links(self, probed: Mapping[Address, Link]) -> dict[str, Link]:
+        """The proxy's checks are the quicker judge of a peer; the agent's own probes give the round trip."""
+        links = dict.fromkeys(self._refused, Link(up=False))
+        for peer, address in self.peer_addresses().items():
+            probe, checked = probed.get(address), self.meter.reading.up.get(peer)
+            if checked is not None:
+                links[peer] = Link(checked, probe.rtt_s if probe else None)
+            elif probe:
+                links[peer] = probe
+        return links
+
+    def _forwards(self) -> dict[str, Totals]:
+        return {key: totals for key, totals in self.meter.totals().items() if key not in (LOCAL, GUESTS)}
+
+    def _capacity(self) -> Capacity:
+        return self._source.capacity() if self._source else Capacity(0, 0.0)
+
+    def _health(self) -> Health:
+        if self._source is None:
+            return "absent"
+        reading = self.meter.reading
+        if (reading.counts and not reading.up.get(LOCAL)) or self._capacity().rps == 0:
+            return "down"
+        return "failing" if self.meter.errors.failing else "up"
+
+    def _screened(self, plan: Plan) -> Plan:
+        """The plan without the peers that this site's own settings do not allow. Their shares stay here."""
+        self._refused = [name for name, peer in plan.peers.items() if not self._allows(name, Address(peer.address))]
+        wanted = [f"{name} at {plan.peers[name].address}" for name in self._refused if plan.peers[name].share]
+        self._refusal = f"[peers] does not allow {', '.join(wanted)}"[:500] if wanted else None
+        peers = {name: peer for name, peer in plan.peers.items() if name not in self._refused}
+        refused_share = min(sum(plan.peers[name].share for name in self._refused), 1)
+        stay, unguarded_stay = (share + (1 - share) * refused_share for share in (plan.stay, plan.unguarded_stay))
+        return replace(plan, peers=peers, stay=stay, unguarded_stay=unguarded_stay)
+
+    def _allows(self, peer: str, address: Address) -> bool:
+        if peer == self._site:
+            return False
+        return self._allowed is None or (peer in self._allowed and self._allowed[peer].admits(address))
+
+
+_STATE_NEWS: dict[State, str] = {
+    "local": "serving locally, with no plan in force",
+    "plan": "following the controller's plans",
+    "fallback": "no fresh plan, so in fallback: local first, with overflow to the last known peers",
+}

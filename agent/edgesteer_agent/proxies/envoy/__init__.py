@@ -1,0 +1,1 @@
+"""Envoy, configured and run by the agent."""

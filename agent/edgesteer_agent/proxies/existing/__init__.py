@@ -1,0 +1,1 @@
+"""An HAProxy that the operator configures and runs."""

@@ -1,0 +1,164 @@
+"""The driver for an HAProxy that the operator configures and runs. See docs/existing-proxy.md.
+
+It changes nothing but weights and the guard's two variables, and only while there is a plan. It puts back the
+weights that it found.
+"""
+
+import logging
+import re
+import secrets
+from collections.abc import Mapping
+
+import msgspec
+
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.proxies.existing.backend import Backend, Rows
+from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
+from edgesteer_agent.proxies.timings import TimingTap
+from edgesteer_agent.readings import Reading, Timing
+from edgesteer_agent.routing import Routing
+from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_agent.settings.existing import ExistingProxy
+from edgesteer_agent.state.store import StateFile
+from edgesteer_common.errors import UserError
+from edgesteer_common.runtime.logs import Throttle
+
+log = logging.getLogger(__name__)
+
+# As in `option httplog`: frontend backend/server TR/Tw/Tc/Tr/Ta
+_LOG_LINE = re.compile(rb".*?(?<![\w.:-])([\w.:-]+~? [\w.:-]+)/([\w.:-]+) (?:-?\d+/){4}(\d{1,9})(?!\d)")
+_UNTIMED_ANSWERS = 50
+
+
+class Takeover(msgspec.Struct):
+    """`process` names one life of HAProxy. `found` has the operator's weights, for each backend that is steered."""
+
+    process: str = ""
+    run: str = ""
+    found: dict[str, dict[str, int]] = {}
+
+
+class ExistingDriver:
+    def __init__(self, settings: AgentSettings, proxy: ExistingProxy) -> None:
+        self._socket = HAProxySocket(proxy.socket)
+        self._backends = backends_of(settings, self._socket)
+        self._file = StateFile(settings.state_dir / "existing.json", Takeover)
+        self._record = self._file.load()
+        self._arrivals: dict[str, int] = {}
+        self._untimed = dict.fromkeys(self._backends, 0)
+        self._log_address = proxy.log
+        self._throttle = Throttle(log, every_s=600)
+        try:
+            self._tap = TimingTap(proxy.log.port, _LOG_LINE)
+        except OSError as error:
+            raise UserError(f"existing.log = '{proxy.log}': {error.strerror}. Choose another port.") from None
+
+    @property
+    def run(self) -> str:
+        return self._record.run
+
+    def start(self, routings: Mapping[str, Routing]) -> None:
+        try:
+            rows = self._rows()
+            faults = [fault for backend in self._backends.values() for fault in backend.faults(rows)]
+        except ProxyError as error:
+            raise UserError(f"existing.socket: {error}. {SOCKET_ADVICE}.") from None
+        if faults:
+            raise UserError(f"{faults[0]}.")
+        for backend in self._backends.values():
+            for doubt in backend.doubts(rows):
+                log.warning("%s", doubt)
+
+    def supervise(self, routings: Mapping[str, Routing]) -> None:
+        self._tap.drain()
+
+    def apply(self, service: str, routing: Routing) -> None:
+        backend = self._backends[service]
+        if not routing.steered:
+            self._give_back(backend)
+            return
+        self._notice_process()
+        if backend.name not in self._record.found:
+            self._record.found[backend.name] = backend.weights()
+            self._file.save(self._record)
+        backend.steer(routing, self._record.found[backend.name])
+
+    def read(self) -> dict[str, Reading]:
+        rows = self._rows()
+        readings = {service: backend.reading(rows) for service, backend in self._backends.items()}
+        arrivals = {service: reading.arrivals for service, reading in readings.items()}
+        if any(count < self._arrivals.get(service, 0) for service, count in arrivals.items()):  # `clear counters all`
+            self._record.run = secrets.token_hex(8)
+            self._file.save(self._record)
+        self._add_timings(readings)
+        for service, reading in readings.items():
+            self._miss_timings(service, reading, max(reading.arrivals - self._arrivals.get(service, 2**62), 0))
+        self._arrivals = arrivals
+        return readings
+
+    def stop(self) -> None:
+        try:
+            for backend in self._backends.values():
+                self._give_back(backend)
+        except ProxyError as error:
+            log.warning("could not put the weights back: %s. A reload of HAProxy does it", error)
+        self._tap.close()
+
+    def _rows(self) -> Rows:
+        process = self._notice_process()
+        rows = self._socket.rows()
+        if self._notice_process() != process:
+            raise ProxyError("HAProxy was reloaded while it was being read")
+        return rows
+
+    def _notice_process(self) -> str:
+        """A reload or a restart brings a new process, with its counters at zero and its config's weights."""
+        process = "-".join(re.findall(r"^(?:Pid|Start_time_sec): (\d+)", self._socket.ask("show info"), re.MULTILINE))
+        if not process:
+            raise ProxyError("what answers there is not HAProxy's runtime socket")
+        if process != self._record.process:
+            self._record, self._arrivals = Takeover(process, secrets.token_hex(8)), {}
+            self._file.save(self._record)
+        return process
+
+    def _give_back(self, backend: Backend) -> None:
+        if backend.name in self._record.found:
+            self._notice_process()
+        if backend.name in self._record.found:
+            backend.restore(self._record.found[backend.name])
+            del self._record.found[backend.name]
+            self._file.save(self._record)
+
+    def _add_timings(self, readings: Mapping[str, Reading]) -> None:
+        for path, server, ended_at, duration_s in self._tap.take():
+            frontend, name = path.replace("~", "").split()
+            for service, backend in self._backends.items():
+                if destination := backend.destination(name, server):
+                    readings[service].timings.append(Timing(destination, ended_at, duration_s))
+                if name == backend.name and frontend not in backend.frontends:
+                    self._throttle.warn(
+                        "frontend",
+                        f"frontend '{frontend}' sends to backend '{name}'. If other sites call it, their requests may "
+                        "be forwarded again: send them to the guests backend. If devices do, add it to frontend",
+                    )
+
+    def _miss_timings(self, service: str, reading: Reading, arrivals: int) -> None:
+        self._untimed[service] = 0 if reading.timings else self._untimed[service] + arrivals
+        if self._untimed[service] > _UNTIMED_ANSWERS + reading.in_flight:
+            self._throttle.warn(
+                "timings",
+                f"HAProxy logs no request of backend '{self._backends[service].name}' to the agent, so its capacity "
+                f"is unknown. Give its frontends `option httplog` and `log {self._log_address} format raw local0`",
+            )
+
+
+SOCKET_ADVICE = "Check that HAProxy runs, that its config has that `stats socket`, and that this user may open it"
+
+
+def backends_of(settings: AgentSettings, socket: HAProxySocket) -> dict[str, Backend]:
+    """By service id."""
+    return {
+        name.id: Backend(f"services.{name}.existing", service.existing, socket)
+        for name, service in settings.services.items()
+        if service.existing
+    }

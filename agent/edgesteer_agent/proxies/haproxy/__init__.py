@@ -1,0 +1,1 @@
+"""HAProxy, configured and run by the agent."""

@@ -1,0 +1,46 @@
+"""HAProxy's runtime socket."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+
+from edgesteer_agent.proxies.admin import exchange
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.readings import Counts
+
+Row = Mapping[str, str]
+_ANSWERS = ("hrsp_1xx", "hrsp_2xx", "hrsp_3xx", "hrsp_4xx", "hrsp_5xx", "hrsp_other")
+
+
+class HAProxySocket:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def ask(self, command: str) -> str:
+        return exchange(self._path, command + "\n").strip()
+
+    def tell(self, command: str, good_replies: tuple[str, ...] = ()) -> None:
+        """Run a command that answers nothing when it works, or one of `good_replies`."""
+        reply = self.ask(command)
+        if reply and not reply.startswith(good_replies):
+            raise ProxyError(f"HAProxy refused '{command}': {reply.splitlines()[0][:200]}")
+
+    def rows(self, command: str = "show stat") -> dict[tuple[str, str], Row]:
+        """The statistics, by the names of the proxy and the server."""
+        reply = self.ask(command)
+        if not reply.startswith("# pxname,"):
+            raise ProxyError(f"HAProxy refused '{command}': {reply[:200]}")
+        return {(row["pxname"], row["svname"]): row for row in csv.DictReader(reply[2:].splitlines(), restval="")}
+
+
+def number(row: Row, *columns: str) -> int:
+    return sum(int(row.get(column) or 0) for column in columns)
+
+
+def server_counts(row: Row) -> Counts:
+    """Counts answers, whole or broken. `stot` would count refused connections too, which cost nothing."""
+    return Counts(number(row, *_ANSWERS, "eresp"), number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp"))
+
+
+def server_is_up(row: Row) -> bool:
+    return row["status"].startswith(("UP", "no check"))

@@ -1,0 +1,1 @@
+"""What all proxies that the agent runs itself have in common."""

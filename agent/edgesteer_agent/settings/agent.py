@@ -1,0 +1,171 @@
+"""The agent's settings file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from msgspec import Meta, Struct
+
+from edgesteer_agent.settings.existing import ExistingNames, ExistingProxy
+from edgesteer_common.config.broker import DaemonSettings
+from edgesteer_common.config.values import Address, Duration, parse_host
+from edgesteer_common.names import Name
+from edgesteer_common.protocol.messages import MAX_SERVICES, MAX_WORKERS
+
+_WILDCARDS = ("0.0.0.0", "::")
+
+
+class PeerLocation(str):
+    """Where an allowed peer must be: `host`, or `host:port`."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            return cls(Address.parse(value))
+        except ValueError:
+            return cls(parse_host(value if isinstance(value, str) else ""))
+
+    @property
+    def address(self) -> Address | None:
+        """The whole address, if the port is given."""
+        try:
+            return Address.parse(self)
+        except ValueError:
+            return None
+
+    def admits(self, address: Address) -> bool:
+        return self in (address, address.host)
+
+
+class ContainerName(str):
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        if not isinstance(value, str) or not re.fullmatch(r"/?[A-Za-z0-9][A-Za-z0-9_.-]{0,254}", value.strip()):
+            raise ValueError('write a container\'s name as `docker ps` shows it, such as "inspect"')
+        return cls(value.strip().removeprefix("/"))
+
+
+class ServiceSettings(Struct, kw_only=True):
+    listen: Address | None = None
+    peer_listen: Address | None = None
+    advertise: Address | None = None
+    upstream: Address | None = None
+    workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
+    container: ContainerName | None = None
+    existing: ExistingNames | None = None
+    health_path: Annotated[str, Meta(pattern=r"\A/[A-Za-z0-9/._~?=&-]{0,200}\Z")] | None = None
+    max_wait: Duration = Duration(2)
+    timeout: Duration = Duration(60)
+
+    def __post_init__(self) -> None:
+        if self.existing:
+            self._check_existing(self.existing)
+        else:
+            self._check_own()
+        if self.runs_here and self.workers is None and self.container is None:
+            raise ValueError(
+                "workers is missing. Say how many requests the service works on at once (workers = 4), "
+                'or name its Docker container (container = "inspect")'
+            )
+        if self.peer_address and self.peer_address.host in _WILDCARDS:
+            raise ValueError(
+                f"advertise = '{self.peer_address}': other sites cannot call that. "
+                f'Give this machine\'s name, such as advertise = "north.example:{self.peer_address.port}"'
+            )
+        for key, value in (("max_wait", self.max_wait), ("timeout", self.timeout)):
+            if not 0.01 <= value <= 86400:
+                raise ValueError(f"{key} = {value:g} s: use 10ms to 1day")
+
+    @property
+    def runs_here(self) -> bool:
+        return bool(self.existing.local if self.existing else self.upstream)
+
+    @property
+    def peer_address(self) -> Address | None:
+        """Where other sites can send requests, if they can."""
+        return (self.advertise or self.peer_listen) if self.runs_here else None
+
+    def _check_own(self) -> None:
+        if self.listen is None:
+            raise ValueError('listen is missing. Give the address that devices call: listen = "0.0.0.0:8101"')
+        if self.advertise and not self.peer_listen:
+            raise ValueError(f"advertise = '{self.advertise}': nothing listens there. Add peer_listen")
+        if self.container and not self.upstream:
+            raise ValueError(f"container = '{self.container}': its address is missing. Add upstream")
+
+    def _check_existing(self, names: ExistingNames) -> None:
+        for key in ("listen", "peer_listen", "upstream", "health_path"):
+            if value := getattr(self, key):
+                raise ValueError(f"{key} = '{value}': with an existing proxy, its own config says that. Remove it")
+        if self.advertise and not names.guests:
+            raise ValueError(
+                f"advertise = '{self.advertise}': existing.guests is missing. Name the backend for other sites"
+            )
+
+
+class AgentSettings(DaemonSettings, kw_only=True):
+    site: Name
+    services: dict[Name, ServiceSettings]
+    proxy: Literal["haproxy", "envoy"] = "haproxy"
+    peers: dict[Name, PeerLocation] | None = None
+    peer_tls: bool = True
+    existing: ExistingProxy | None = None
+    docker_socket: Path | None = None
+    metrics: Address | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.services) <= MAX_SERVICES:
+            raise ValueError(f"services: there are {len(self.services)}. Give 1 to {MAX_SERVICES} [services.NAME]")
+        self._check_ports()
+        self._check_existing()
+
+    def listeners(self) -> dict[str, Address]:
+        """Every address that the proxy binds, by the key that sets it."""
+        return {
+            f"services.{name}.{key}": address
+            for name, service in self.services.items()
+            for key, address in (("listen", service.listen), ("peer_listen", service.peer_listen))
+            if address
+        }
+
+    def peer_certificate(self) -> tuple[Path, Path, Path] | None:
+        """The CA, certificate and key for mutual TLS between proxies, if that is on."""
+        if self.peer_tls and self.tls and self.tls.cert and self.tls.key:
+            return self.tls.ca, self.tls.cert, self.tls.key
+        return None
+
+    def _check_existing(self) -> None:
+        if self.existing and self.proxy != "haproxy":
+            raise ValueError(f"proxy = '{self.proxy}': an existing proxy must be HAProxy. Remove proxy, or [existing]")
+        backends: set[str] = set()
+        for name, service in self.services.items():
+            if service.existing and not self.existing:
+                raise ValueError("existing is missing. Add [existing], with socket and log")
+            if self.existing and not service.existing:
+                raise ValueError(f"services.{name}.existing is missing. Name its frontend, backend and servers")
+            for backend in service.existing.backends if service.existing else ():
+                if backend in backends:
+                    raise ValueError(f"services.{name}.existing: backend '{backend}' is taken. Give each use its own")
+                backends.add(backend)
+
+    def _check_ports(self) -> None:
+        taken: dict[str, Address] = {}
+        for key, address in self.listeners().items():
+            if other := next((other for other, bound in taken.items() if _overlap(address, bound)), None):
+                raise ValueError(f"{key} = '{address}': {other} has that port. Choose another")
+            taken[key] = address
+        for name, service in self.services.items():
+            if service.upstream and any(_reaches(service.upstream, bound) for bound in taken.values()):
+                raise ValueError(
+                    f"services.{name}.upstream = '{service.upstream}': the proxy itself listens there, "
+                    "so requests would loop. Give the service's own address"
+                )
+
+
+def _overlap(one: Address, other: Address) -> bool:
+    return one.port == other.port and (one.host == other.host or one.host in _WILDCARDS or other.host in _WILDCARDS)
+
+
+def _reaches(target: Address, bound: Address) -> bool:
+    local = ("127.0.0.1", "localhost", "::1", *_WILDCARDS)
+    return target == bound or (target.port == bound.port and target.host in local and bound.host in local)

@@ -1,0 +1,1 @@
+"""What crosses the broker: topics, messages and the MQTT session."""

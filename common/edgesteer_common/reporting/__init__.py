@@ -1,0 +1,1 @@
+"""Tables and pages. An agent never loads these."""

@@ -1,0 +1,1 @@
+"""What a process claims on its host: folders, ports, signals, logs and other programs."""

@@ -1,0 +1,1 @@
+"""From measured forwards to spend."""

@@ -1,0 +1,1 @@
+"""Which controller leads, and which agents are there."""

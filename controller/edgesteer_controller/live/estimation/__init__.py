@@ -1,0 +1,1 @@
+"""From the sites' reports to one slot's snapshot of the fleet."""

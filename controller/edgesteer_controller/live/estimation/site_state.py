@@ -1,0 +1,89 @@
+"""What the controller knows of one service at one site."""
+
+import math
+from dataclasses import dataclass, field
+
+from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
+from edgesteer_controller.live.cluster.membership import SILENT_SLOTS
+from edgesteer_controller.live.estimation.forecast import Forecast
+
+UNTRIED = Link(up=True)
+"""What is assumed of a link that the site has not reported on."""
+
+_RAMP_START = 0.4
+_RAMP_STEP = 0.2
+_SWAP_BURST_SLOTS = 30.0
+_SWAP_EVERY_S = 120.0
+_NOTHING = Totals()
+
+
+@dataclass
+class Traffic:
+    """What happened between the last two reports. `sent` is by destination, the site itself included."""
+
+    arrival_rps: float = 0.0
+    failed_rps: float = 0.0
+    guest_rps: float = 0.0
+    sent_rps: dict[str, float] = field(default_factory=dict)
+    latency_s: float | None = None
+
+
+class Member:
+    def __init__(self, report: Report, part: ServiceReport, slot_s: float, now: float) -> None:
+        self.report, self.part = report, part
+        self.forecast = Forecast()
+        self.traffic = Traffic()
+        self.heard_at = now
+        self.uncharged = True
+        self.peers: list[str] = []
+        self.ramp = 1.0 if part.guests.requests else 0.0  # it is new only to this controller
+        self._slot_s = slot_s
+        self._swaps_left = _SWAP_BURST_SLOTS
+        self.forecast.observe(part.arrivals, report.interval_s, slot_s)
+
+    @property
+    def name(self) -> str:
+        return self.report.site
+
+    @property
+    def open_peers(self) -> set[str]:
+        return {peer for peer in self.peers if self.part.links.get(peer, UNTRIED).up}
+
+    def update(self, report: Report, part: ServiceReport, now: float) -> None:
+        self.forecast.observe(part.arrivals, report.interval_s, self._slot_s)
+        follows = (report.boot, report.run) == (self.report.boot, self.report.run) and report.seq > self.report.seq
+        if follows and report.interval_s > self._slot_s / 10:
+            self.traffic = _traffic(self.part, part, report.interval_s, report.seq - self.report.seq)
+        self.report, self.part, self.heard_at, self.uncharged = report, part, now, True
+
+    def is_silent(self, now: float) -> bool:
+        return now - self.heard_at > SILENT_SLOTS * max(self._slot_s, min(self.report.interval_s, 1.0))
+
+    def may_swap(self, is_short: bool) -> bool:
+        """Call each slot. Each new peer costs the site a write to flash, so a search that finds no help slows down."""
+        self._swaps_left = min(self._swaps_left + self._slot_s / _SWAP_EVERY_S, _SWAP_BURST_SLOTS)
+        granted = is_short and self._swaps_left >= 1
+        self._swaps_left -= granted
+        return granted
+
+    def step_ramp(self, serving: bool) -> None:
+        """A site that starts to serve offers its spare capacity bit by bit: its caches and pools are cold."""
+        self.ramp = min(max(self.ramp + _RAMP_STEP, _RAMP_START), 1.0) if serving else 0.0
+
+
+def _traffic(before: ServiceReport, after: ServiceReport, interval_s: float, reports: int) -> Traffic:
+    span_s = interval_s * reports
+    pairs = {site: (before.totals.get(site, _NOTHING), total) for site, total in after.totals.items()}
+    timed = sum(new.timed - old.timed for old, new in pairs.values())
+    latency_s = math.fsum(new.latency_s - old.latency_s for old, new in pairs.values())
+    return Traffic(
+        arrival_rps=after.arrivals / interval_s,
+        failed_rps=max(after.failed - before.failed, 0) / span_s,
+        guest_rps=max(after.guests.requests - before.guests.requests, 0) / span_s,
+        sent_rps={
+            site: (new.requests - old.requests) / span_s
+            for site, (old, new) in pairs.items()
+            if new.requests > old.requests
+        },
+        latency_s=max(latency_s, 0) / timed if timed > 0 else None,
+    )

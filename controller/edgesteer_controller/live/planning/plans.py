@@ -1,0 +1,57 @@
+"""From a decision to each site's plan, with a last check of what must never be sent."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from edgesteer_common.protocol.messages import Mode, Peer
+from edgesteer_controller.live.estimation.estimator import Survey
+from edgesteer_controller.live.estimation.site_state import Member
+from edgesteer_controller.live.estimation.snapshot import Decision, by_row
+from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.planning.planner import NO_GUARD
+
+
+class Orders(NamedTuple):
+    """The fields of a plan that say what to do."""
+
+    mode: Mode
+    peers: dict[str, Peer]
+    stay: float
+    unguarded_stay: float
+    guard: int | None = None
+
+
+def orders(
+    members: Mapping[str, Member], survey: Survey, decision: Decision, links: Links, mode: Mode
+) -> dict[str, Orders]:
+    """For each site whose agent is there to read them."""
+    fleet = survey.fleet
+    reserves = by_row(fleet.capacity_rps[fleet.peers] * (fleet.room_rps > 0)).round(4).tolist()
+    shares = decision.shares.round(6).tolist()
+    if not ((decision.shares >= 0) & (decision.shares <= 1 + 1e-9)).all():
+        raise RuntimeError("some shares are not between 0 and 1")
+    advertised = {site: member.part.address for site, member in members.items() if member.part.address}
+    result: dict[str, Orders] = {}
+    for row, site in enumerate(survey.sites):
+        if survey.statuses[site] in ("silent", "lost", "left"):
+            continue
+        names = members[site].peers
+        if barred := links.barred(site).intersection(names):
+            raise RuntimeError(f"the plan for {site} names {barred}, which it must not use")
+        addresses = advertised | moved if (moved := _moved(links, site)) else advertised
+        peers = dict(
+            zip(names, map(Peer, [addresses[name] for name in names], shares[row], reserves[row]), strict=True)
+        )
+        guard = None if decision.guards[row] == NO_GUARD else int(decision.guards[row])
+        if survey.statuses[site] == "drained" and mode != "shadow":
+            result[site] = Orders("drain", peers, 0.0, 0.0)
+        elif mode == "pause":
+            result[site] = Orders(mode, peers, 1.0, 1.0)
+        else:
+            result[site] = Orders(mode, peers, float(decision.stay[row]), float(decision.unguarded_stay[row]), guard)
+    return result
+
+
+def _moved(links: Links, site: str) -> dict[str, str]:
+    """The peers that `site` reaches at another address than they advertise."""
+    return {peer: str(terms.address) for peer, terms in links.special(site).items() if terms.address}

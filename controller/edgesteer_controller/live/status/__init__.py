@@ -1,0 +1,1 @@
+"""What operators are shown, and why the plan changed."""

@@ -1,0 +1,1 @@
+"""What the controller keeps on disk to steer by, and to train on."""

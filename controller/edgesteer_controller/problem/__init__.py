@@ -1,0 +1,1 @@
+"""One slot's problem: its data, its model, its checks and its file."""

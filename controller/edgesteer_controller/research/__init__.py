@@ -1,0 +1,1 @@
+"""Offline work: the simulator, imitation learning, and the paper's evaluation."""

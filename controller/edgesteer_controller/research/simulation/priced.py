@@ -1,0 +1,54 @@
+"""The paper's Algorithm 1: solve each slot at the price that the budget sets."""
+
+from collections.abc import Callable
+
+from edgesteer_controller.budget import Pacer, PacerState
+from edgesteer_controller.budget.state import Books
+from edgesteer_controller.problem.data import Problem, Solution
+from edgesteer_controller.research.simulation.briefing import Terms
+from edgesteer_controller.research.simulation.frontier import within
+from edgesteer_controller.solvers.interface import solve
+
+Solver = Callable[[Problem, int, Solution | None], Solution]
+"""From a problem, a seed and the last slot's solution."""
+
+_LARGE_FLEET_SITES = 100
+
+
+class Priced:
+    """Under "auto" the exact solver estimates the spend at each price, whichever `solver` then makes the plan."""
+
+    def __init__(self, terms: Terms, solver: Solver) -> None:
+        self._terms = terms
+        self._solver = solver
+        start = PacerState(books=Books(backlog=terms.backlog))
+        self._pacer = Pacer(terms.budget, terms.period_slots, terms.v, start, rolling=False)
+        self._last: Solution | None = None
+        self._last_estimate: Solution | None = None
+
+    def __call__(self, slot: int, problem: Problem) -> Solution:
+        def solver(priced: Problem) -> Solution:
+            return self._solver(priced, self._terms.seed * self._terms.slots + slot, self._last)
+
+        if self._terms.v != "auto":
+            self._last = solver(problem.repriced(self._terms.v, self._pacer.backlog))
+        else:
+            slots_left = self._terms.slots_left(slot)
+            self._pacer.probes = 24 if problem.sites <= _LARGE_FLEET_SITES or slot == 0 else 8
+            price = self._pacer.choose(lambda price: self._estimate(problem.repriced(1.0, price)), slots_left)
+            solution = solver(problem.repriced(1.0, price))
+            limit = self._limit(slot, slots_left)
+            self._last = solution if limit is None or solution.cost <= limit else within(problem, limit, solver)
+        self._pacer.charge(self._last.cost)
+        return self._last
+
+    def _estimate(self, problem: Problem) -> float:
+        self._last_estimate = solve(problem, warm_start=self._last_estimate)
+        return self._last_estimate.cost
+
+    def _limit(self, slot: int, slots_left: int) -> float | None:
+        """The most that this slot may spend, if the later ones spend their least."""
+        if self._terms.budget is None or not (self._pacer.can_be_met or slots_left == 1):
+            return None
+        period_budget = self._terms.budget * (slot % self._terms.period_slots + slots_left)
+        return period_budget - self._pacer.spent - (slots_left - 1) * self._pacer.least_per_slot
