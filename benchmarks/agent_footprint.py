@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from edgesteer_common.proxies import PROXIES
 from tests.support.basics import free_port
 from tests.support.fleet import Fleet
 from tests.support.traffic import Load
@@ -42,6 +43,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=30)
     seconds = min(parser.parse_args().seconds, 150)
-    for proxy in ("haproxy", "envoy"):
+    for proxy in PROXIES:
         with tempfile.TemporaryDirectory() as folder:
             print(measure(proxy, seconds, Path(folder)), flush=True)

@@ -50,7 +50,9 @@ class SimulatedAgent:
     def report(self) -> None:
         self.seq += 1
         parts = [self._part(service) for service in self._totals]
-        report = Report(site=self.name, boot="boot", seq=self.seq, run="run", interval_s=1.0, services=parts)
+        report = Report(
+            site=self.name, agent_epoch="boot", seq=self.seq, proxy_epoch="run", interval_s=1.0, services=parts
+        )
         self.client.publish(report.topic(), encode(report))
 
     def _on_plan(self, _client: Client, _data: object, message: MQTTMessage) -> None:

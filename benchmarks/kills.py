@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import fmean
 
+from edgesteer_common.proxies import DEFAULT_PROXY, PROXIES
 from tests.support.basics import wait_for
 from tests.support.fleet import Fleet
 from tests.support.traffic import Load, call
@@ -68,7 +69,7 @@ def measure(fleet: Fleet, proxy: str) -> Iterator[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--proxy", choices=["haproxy", "envoy"], default="haproxy")
+    parser.add_argument("--proxy", choices=PROXIES, default=DEFAULT_PROXY)
     proxy = parser.parse_args().proxy
     with tempfile.TemporaryDirectory() as folder, Fleet(Path(folder)) as fleet:
         for line in measure(fleet, proxy):

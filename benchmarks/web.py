@@ -49,7 +49,14 @@ def run_slot(controller: Controller, sites: int, services: int, rng: random.Rand
                 )
                 for service in range(services)
             ]
-            report = Report(site=f"plant-{site}", boot="a", seq=controller.slots, run="a", interval_s=1, services=parts)
+            report = Report(
+                site=f"plant-{site}",
+                agent_epoch="a",
+                seq=controller.slots,
+                proxy_epoch="a",
+                interval_s=1,
+                services=parts,
+            )
             core.receive(report, now)
         list(core.tick(True, now))
         controller.views = [loop.view for loop in core.services.values() if loop.view]

@@ -14,7 +14,7 @@ from edgesteer_agent.proxies.envoy.dialect import Envoy
 from edgesteer_agent.proxies.existing.driver import SOCKET_ADVICE, backends_of
 from edgesteer_agent.proxies.haproxy.dialect import HAProxy
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
-from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
 from edgesteer_common.cli.diagnosis import (
     Finding,
@@ -105,7 +105,7 @@ def _existing_proxy(settings: AgentSettings, socket_path: Path) -> Iterator[Find
             yield from (Finding("warn", "proxy", doubt) for doubt in backend.doubts(rows))
             for site, is_up in backend.reading(rows).up.items():
                 if not is_up:
-                    what = "the local service" if site in (LOCAL, GUESTS) else f"the peer {site}"
+                    what = "the local service" if site in (LOCAL, INBOUND) else f"the peer {site}"
                     yield Finding("FAIL", f"backend {backend.name}", f"HAProxy finds {what} down. Its log says why")
     except ProxyError as error:
         yield Finding("FAIL", "proxy", f"{error}. {SOCKET_ADVICE}")

@@ -9,14 +9,14 @@ from typing import Literal
 
 from edgesteer_agent.core.site import Site, SiteMemory
 from edgesteer_agent.network.probes import Prober
-from edgesteer_agent.network.recovery import Inquiry
+from edgesteer_agent.network.recovery import RecoveryProbe
 from edgesteer_agent.network.resolver import Resolver
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.registry import make_driver, make_sources
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.state.store import StateFile
-from edgesteer_agent.state.write_policy import SavePolicy
+from edgesteer_agent.state.write_policy import WritePolicy
 from edgesteer_common.protocol.messages import Announcement, Plan, Report, plan_topic
 from edgesteer_common.protocol.mqtt import Session
 from edgesteer_common.runtime.logs import Throttle
@@ -31,16 +31,18 @@ _LEAVE_S = 1.6  # long enough for every peer's health checks to fail
 class Agent:
     def __init__(self, settings: AgentSettings) -> None:
         self._settings = settings
-        self._boot = secrets.token_hex(8)
+        self._agent_epoch = secrets.token_hex(8)
         self._file = StateFile(settings.state_dir / "agent.json", SiteMemory)
-        self.site = Site(settings, self._boot, make_sources(settings), self._file.load())
+        self.site = Site(settings, self._agent_epoch, make_sources(settings), self._file.load())
         self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost"))
         self.last_report: Report | None = None
         self._driver = make_driver(settings)
         self._resolver = Resolver(self.site.hosts)
         self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
-        self._inquiries = {name.id: Inquiry(each.upstream) for name, each in settings.services.items() if each.upstream}
-        self._saving = SavePolicy(self.site, time.monotonic())
+        self._recovery_probes = {
+            name.id: RecoveryProbe(each.upstream) for name, each in settings.services.items() if each.upstream
+        }
+        self._write_policy = WritePolicy(self.site, time.monotonic())
         self._throttle = Throttle(log)
         self._routings: dict[str, Routing] = {}
         self._applied: dict[str, tuple[str, Routing]] = {}
@@ -70,7 +72,7 @@ class Agent:
             self.site.report_due_at = now
         reporting = now >= self.site.report_due_at
         was_read = self._watch_proxy(must_read=reporting)
-        self._inquire(now)
+        self._probe_recovery(now)
         if messages or was_read or reporting:
             self._steer(verify=reporting)
         if reporting:
@@ -78,22 +80,26 @@ class Agent:
 
     def _watch_proxy(self, must_read: bool) -> bool:
         try:
-            run = self._driver.run
+            proxy_epoch = self._driver.proxy_epoch
             self._driver.supervise(self._routings)
-            if not must_read and run == self._driver.run and time.monotonic() - self._read_at < _READ_EVERY_S:
+            if (
+                not must_read
+                and proxy_epoch == self._driver.proxy_epoch
+                and time.monotonic() - self._read_at < _READ_EVERY_S
+            ):
                 return False
             readings = self._driver.read()
         except ProxyError as error:
             self._throttle.warn("proxy", str(error))
             return False
         self._read_at = time.monotonic()
-        self.site.observe(self._driver.run, readings, self._read_at)
+        self.site.observe(self._driver.proxy_epoch, readings, self._read_at)
         return True
 
-    def _inquire(self, now: float) -> None:
-        for name, inquiry in self._inquiries.items():
+    def _probe_recovery(self, now: float) -> None:
+        for name, probe in self._recovery_probes.items():
             errors = self.site.services[name].meter.errors
-            if errors.failing and inquiry.has_failed():
+            if errors.failing and probe.has_failed():
                 errors.note_failed_probe(now)
 
     def _steer(self, verify: bool) -> None:
@@ -102,17 +108,17 @@ class Agent:
         self._routings = self.site.routings(self._resolver.resolve, now)
         for name, routing in self._routings.items():
             error = None
-            if verify or self._applied.get(name) != (self._driver.run, routing):
+            if verify or self._applied.get(name) != (self._driver.proxy_epoch, routing):
                 try:
                     self._applied.pop(name, None)
                     self._driver.apply(name, routing)
-                    self._applied[name] = (self._driver.run, routing)
+                    self._applied[name] = (self._driver.proxy_epoch, routing)
                 except ProxyError as refusal:
                     error = str(refusal)
             self.site.services[name].confirm(error, now)
         self._prober.watch([at for service in self.site.services.values() for at in service.peer_addresses().values()])
         self.site.hosts = self._resolver.known()
-        if self._saving.is_due(now):
+        if self._write_policy.is_due(now):
             self._file.save(self.site.memory())
 
     def _report(self) -> None:
@@ -138,7 +144,7 @@ class Agent:
     def _announcement(self, state: Literal["online", "left", "lost"]) -> Announcement:
         return Announcement(
             site=str(self._settings.site),
-            boot=self._boot,
+            agent_epoch=self._agent_epoch,
             state=state,
             release=version("edgesteer"),
             proxy=self._settings.proxy,

@@ -24,7 +24,7 @@ _OF_SERVICE: dict[str, tuple[str, Callable[[ServiceReport], float | None]]] = {
     "workers": ("Requests that the service works on at once.", lambda part: part.workers),
     "capacity_per_second": ("Requests that the service can serve, once learned.", lambda part: part.capacity_rps),
     "in_flight_requests": ("Requests at the service now.", lambda part: part.in_flight),
-    "guest_requests_total": ("Requests served for other sites.", lambda part: part.guests.requests),
+    "guest_requests_total": ("Requests served for other sites.", lambda part: part.inbound.requests),
     "failed_requests_total": ("Answers of 5xx that devices got.", lambda part: part.failed),
 }
 _OF_DESTINATION: dict[str, tuple[str, Callable[[Totals], float]]] = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 # Destinations that are not peers. No id starts with a dot.
 LOCAL = ".local"  # this site's requests, served here
-GUESTS = ".guests"  # other sites' requests, served here
+INBOUND = ".guests"  # other sites' requests, served here
 
 
 class Counts(NamedTuple):
@@ -32,7 +32,7 @@ class Timing(NamedTuple):
 class Reading:
     """One service's counters since the run began, and the timings of requests since the last reading.
 
-    `counts` and `up` are by peer id, `LOCAL` or `GUESTS`. `failed` counts the 5xx answers that devices got.
+    `counts` and `up` are by peer id, `LOCAL` or `INBOUND`. `failed` counts the 5xx answers that devices got.
     """
 
     arrivals: int = 0

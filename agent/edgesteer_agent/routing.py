@@ -12,19 +12,19 @@ SCALE = 10_000
 class Routing:
     """For each request from a device, the proxy does this:
 
-    1. With `stay` chances in `SCALE` it stays here, provided the service is up and has under `guard` in flight.
+    1. With `local_share` chances in `SCALE` it stays here, provided the service is up and has under `guard` in flight.
     2. Otherwise it goes to a peer, drawn by `weights`, which add up to `SCALE` or are empty.
     3. If the chosen place refuses the connection, any other of `upstream` and `peers` takes it.
 
     Past `limit` in flight here, a request that would stay gets a 503. `accepting` is what peers' checks are told.
-    A proxy that has no guard uses `unguarded_stay` for `stay`. Hosts are IP addresses.
+    A proxy that has no guard uses `unguarded_share` for `local_share`. Hosts are IP addresses.
     `steered` is false while there is no plan to act on.
     """
 
     upstream: Address | None
     limit: int
-    stay: int = SCALE
-    unguarded_stay: int = SCALE
+    local_share: int = SCALE
+    unguarded_share: int = SCALE
     guard: int | None = None
     peers: Mapping[str, Address] = field(default_factory=dict)
     weights: Mapping[str, int] = field(default_factory=dict)

@@ -9,25 +9,26 @@ from pathlib import Path
 import click
 
 from edgesteer_common.errors import UserError
+from edgesteer_common.proxies import PROXIES
 from edgesteer_common.reporting.report_page import Table
 from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.load.job import Job
 from edgesteer_loadtest.plant import PLANTS_FOLDER, Plant, load_plant
 from edgesteer_loadtest.policies import Steered
-from edgesteer_loadtest.results.figures import Figures, Run, measure
+from edgesteer_loadtest.results.figures import Figures, TrialResult, measure
 from edgesteer_loadtest.results.views import number
 from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import is_free
 from edgesteer_loadtest.rig.processes import Children, children, interruptible
-from edgesteer_loadtest.rig.steering import Budget, Fleet, compiling_ahead
+from edgesteer_loadtest.rig.steering import Budget, SteeredFleet, compiling_ahead
 from edgesteer_loadtest.terminal import print_table, say, step
 
 _BUDGET = Budget(per_s=50, period_s=10)
 _WARM_UP_S = 3.0
 _SEED = 1
-_PRODUCTS = {"haproxy": "HAProxy", "envoy": "Envoy", "mosquitto": "Mosquitto", "nats": "NATS"}
+_PRODUCTS = {name: kind.title for name, kind in PROXIES.items()} | {"mosquitto": "Mosquitto", "nats": "NATS"}
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Demo:
             group.wait_until(lambda: False, "Ctrl-C", math.inf)
 
     @contextmanager
-    def _factories(self) -> Iterator[tuple[Children, Layout, Fleet]]:
+    def _factories(self) -> Iterator[tuple[Children, Layout, SteeredFleet]]:
         require_program(self.proxy)
         require_program(BROKER_PROGRAMS[self.broker])
         if self.http_port and not is_free(self.http_port):
@@ -74,16 +75,16 @@ class Demo:
         say(layout.plant.description)
         with interruptible(), children(self.logs) as group:
             layout.start_floor(group, _SEED)
-            yield group, layout, Fleet(group, layout, self.proxy, self.broker, self.http_port)
+            yield group, layout, SteeredFleet(group, layout, self.proxy, self.broker, self.http_port)
 
-    def _steer(self, fleet: Fleet) -> None:
+    def _steer(self, fleet: SteeredFleet) -> None:
         with step(f"Starting the controller with the {self.solver} solver; its first start compiles it"):
             fleet.start_controller(Steered(self.solver), _BUDGET)
             fleet.wait_for_gateways()
             fleet.wait_for_plans()
 
 
-def _measure(description: str, generator: Generator, job: Job) -> Run:
+def _measure(description: str, generator: Generator, job: Job) -> TrialResult:
     with step(description) as on_progress:
         run = measure("demo", description, job, generator.run(on_progress), _WARM_UP_S)
     for warning in run.warnings():
@@ -91,7 +92,7 @@ def _measure(description: str, generator: Generator, job: Job) -> Run:
     return run
 
 
-def _print_comparison(plant: Plant, unsteered: Run, steered: Run) -> None:
+def _print_comparison(plant: Plant, unsteered: TrialResult, steered: TrialResult) -> None:
     capacities = [plant.capacity_per_s(name) for name in plant.sites]
     header = ["factory", "capacity/s", "rate/s", "mean ms", "p99 ms", "errors", "forwarded", "spend/s", "of budget"]
     for caption, run in (("Unsteered", unsteered), (f"Steered, on a budget of {_BUDGET.per_s:g} forwards/s", steered)):

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from edgesteer_loadtest.results import report
-from edgesteer_loadtest.results.figures import Run
+from edgesteer_loadtest.results.figures import TrialResult
 from edgesteer_loadtest.results.summary import Results, Setup, summarise
 from edgesteer_loadtest.results.views import comparison_tables, number, plant_table
 from edgesteer_loadtest.rig.processes import interruptible
@@ -19,7 +19,7 @@ from edgesteer_loadtest.trial import Conditions, Trial, run_trial
 def run_experiment(trials: Sequence[Trial], conditions: Conditions, out: Path, as_json: bool) -> None:
     """The runs that were finished are presented even if a later one fails or is interrupted."""
     say(f"Runs: {len(trials)}, each with {conditions.total_s:g} s of load and a few seconds to start and stop.")
-    runs: list[Run] = []
+    runs: list[TrialResult] = []
     try:
         with interruptible():
             for index, trial in enumerate(trials, 1):
@@ -32,7 +32,7 @@ def run_experiment(trials: Sequence[Trial], conditions: Conditions, out: Path, a
             _present(summarise(_setup(trials, conditions), runs), out, as_json)
 
 
-def _say_outcome(run: Run) -> None:
+def _say_outcome(run: TrialResult) -> None:
     total = run.total
     share = number(total.forwarded_share, ".1%")
     say(f"  mean {number(total.mean_ms)} ms, p99 {number(total.p99_ms)} ms, forwarded {share}")

@@ -30,7 +30,7 @@ def _check_time(key: str, value: float | None, least_s: float, most_s: float) ->
         raise ValueError(f'{key} = {value:g}s: write a time from {least_s:g}s to {most_s:g}s with its unit, as "20ms"')
 
 
-class Site(msgspec.Struct):
+class PlantSite(msgspec.Struct):
     workers: Annotated[int, msgspec.Meta(ge=0, le=1024)] | None = None
     service_time: Duration | None = None
     gateway: Gateway | None = None
@@ -47,7 +47,7 @@ class Site(msgspec.Struct):
         _check_time("service_time", self.service_time, 0.001, 5)
 
 
-class Link(msgspec.Struct):
+class PlantLink(msgspec.Struct):
     source: Name = msgspec.field(name="from")
     to: Name
     round_trip: Duration
@@ -67,13 +67,13 @@ class Load(msgspec.Struct):
 
 
 class Plant(msgspec.Struct, dict=True):
-    sites: dict[Name, Site]
+    sites: dict[Name, PlantSite]
     name: Name | None = None
     description: str = ""
     service_time: Duration = Duration(0.02)
     variation: Annotated[float, msgspec.Meta(ge=0, le=4)] = 0.0
     round_trip: Duration = Duration(0)
-    links: list[Link] = []
+    links: list[PlantLink] = []
     load: Load = msgspec.field(default_factory=Load)
     request: Request = msgspec.field(default_factory=Request)
 
@@ -140,7 +140,7 @@ class Plant(msgspec.Struct, dict=True):
         )
 
 
-def _site_load(name: Name, site: Site, url: str, scale: float) -> SiteLoad:
+def _site_load(name: Name, site: PlantSite, url: str, scale: float) -> SiteLoad:
     if site.users:
         return SiteLoad(str(name), url, [round(users * scale) for users in site.users], closed_loop=True)
     return SiteLoad(str(name), url, [rate * scale for rate in site.rate or [0]])

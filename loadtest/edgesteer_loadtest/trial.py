@@ -11,12 +11,12 @@ from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.plant import Plant
 from edgesteer_loadtest.policies import Balancer, Deployed, Policy, Steered
-from edgesteer_loadtest.results.figures import Run, forwards_per_period, measure
+from edgesteer_loadtest.results.figures import TrialResult, forwards_per_period, measure
 from edgesteer_loadtest.rig.balancers import start_balancer
 from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS, default_broker
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.processes import Children, children
-from edgesteer_loadtest.rig.steering import Budget, Fleet
+from edgesteer_loadtest.rig.steering import Budget, SteeredFleet
 
 MAX_REQUESTS_PER_RUN = 10_000_000
 
@@ -88,7 +88,7 @@ def _check_gateways(plant: Plant) -> None:
             raise UserError(f"{setting}: cannot connect: {error.strerror or error}. {fix}.") from None
 
 
-def run_trial(trial: Trial, conditions: Conditions, on_progress: Callable[[float], None]) -> Run:
+def run_trial(trial: Trial, conditions: Conditions, on_progress: Callable[[float], None]) -> TrialResult:
     plant, policy, budget = trial.plant, trial.policy, conditions.budget
     logs = conditions.logs and conditions.logs / f"{Name(plant.name).id}-{policy.name}-{trial.seed}"
     with children(logs) as group:
@@ -109,7 +109,7 @@ def _start_policy(group: Children, layout: Layout, policy: Steered | Balancer, c
     if isinstance(policy, Balancer):
         start_balancer(group, layout, policy)
         return
-    fleet = Fleet(group, layout, conditions.proxy, default_broker())
+    fleet = SteeredFleet(group, layout, conditions.proxy, default_broker())
     fleet.start_controller(policy, conditions.budget)
     fleet.wait_for_gateways()
     fleet.wait_for_plans()

@@ -58,12 +58,12 @@ def test_a_restarted_proxy_gives_no_false_rate_and_no_refund():
 def test_old_repeated_and_reordered_plans_and_a_dead_sites_announcement_change_nothing():
     world, controller = calm()
     site, old_plans = world.sites["a"], [plan for plan in world.plans if plan.site == "a"]
-    controller.deliver(Announcement(site="ghost", boot="1", state="online", services=[SERVICE]))
+    controller.deliver(Announcement(site="ghost", agent_epoch="1", state="online", services=[SERVICE]))
     world.run(2)
     in_force = state_of(site)
-    for plan in [*reversed(old_plans), replace(old_plans[-1], boot="yesterday", seq=10**6, term=9)]:
-        site.deliver(replace(plan, stay=0.0))
-    assert (state_of(site), site.routing.stay) == (in_force, 10_000)
+    for plan in [*reversed(old_plans), replace(old_plans[-1], agent_epoch="yesterday", seq=10**6, term=9)]:
+        site.deliver(replace(plan, local_share=0.0))
+    assert (state_of(site), site.routing.local_share) == (in_force, 10_000)
     assert [view.name for view in controller.loop.view.sites] == ["a", "b", "c"]
     controller.kill()
     world.run(10)
@@ -260,7 +260,7 @@ def test_one_wild_sequence_number_silences_neither_side_for_long():
     world, controller = calm()
     site = world.sites["a"]
     site.deliver(replace([plan for plan in world.plans if plan.site == "a"][-1], seq=10**9))
-    controller.deliver(replace(controller.loop.members["b"].report, seq=10**9))
+    controller.deliver(replace(controller.loop.sites_heard["b"].report, seq=10**9))
     world.run(10)
     assert (state_of(site).state, controller.site("b").status) == ("plan", "up")
     assert state_of(site).seq < 100

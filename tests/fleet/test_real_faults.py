@@ -119,9 +119,19 @@ def test_bad_and_retained_messages_are_dropped_and_steering_goes_on(fleet):
     def send(messages, retain=False):
         publish.multiple([(topic, data, 1, retain) for topic, data in messages], "127.0.0.1", fleet.broker.port)
 
-    fields = {"controller": "old", "term": 99, "seq": 1, "boot": "old", "report_seq": 1, "slot_s": 1, "ttl_s": 1e6}
-    yesterday = Plan(site="north", service="inspect", stay=0, peers={"ghost": Peer("127.0.0.1:1", 1, 1)}, **fields)
-    ghost = Announcement(site="ghost", boot="old", state="online", services=["inspect"])
+    fields = {
+        "controller": "old",
+        "term": 99,
+        "seq": 1,
+        "agent_epoch": "old",
+        "report_seq": 1,
+        "slot_s": 1,
+        "ttl_s": 1e6,
+    }
+    yesterday = Plan(
+        site="north", service="inspect", local_share=0, peers={"ghost": Peer("127.0.0.1:1", 1, 1)}, **fields
+    )
+    ghost = Announcement(site="ghost", agent_epoch="old", state="online", services=["inspect"])
     send([(message.topic(), encode(message)) for message in (yesterday, ghost)], retain=True)
     controller, north, south, west = overloaded(fleet)
 

@@ -63,7 +63,7 @@ class VirtualController:
         self.world.at(self.world.now + self.settings.slot, self._tick)
         if self.core and not self.frozen:
             outcomes = dict(self.core.tick(self.online and self.world.broker_up, self.clock))
-            due = {service for service, loop in self.core.services.items() if loop.members}
+            due = {service for service, loop in self.core.services.items() if loop.sites_heard}
             assert outcomes.keys() >= due, "a slot failed; see the log"
             for service, outcome in outcomes.items():
                 self.disk[service] = outcome.checkpoint, self.world.now

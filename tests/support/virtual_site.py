@@ -6,7 +6,7 @@ from collections import Counter
 
 from edgesteer_agent.capacity.workers import Workers
 from edgesteer_agent.core.site import Site, SiteMemory
-from edgesteer_agent.readings import GUESTS, LOCAL, Counts, Reading, Timing
+from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Reading, Timing
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.settings import convert
@@ -42,20 +42,22 @@ class VirtualSite:
         self._next_arrival()
 
     def start_agent(self):
-        self.boot = self.world.new_id()
+        self.agent_epoch = self.world.new_id()
         sources = {SERVICE: Workers(self.workers)} if self.workers else {}
-        self.agent = Site(self.settings, self.boot, sources, copy.deepcopy(self.memory))
+        self.agent = Site(self.settings, self.agent_epoch, sources, copy.deepcopy(self.memory))
         self.reading.timings.clear()
 
     def kill_agent(self):
         self.agent = None
-        self.world.publish(self, Announcement(site=self.name, boot=self.boot, state="lost", services=[SERVICE]))
+        self.world.publish(
+            self, Announcement(site=self.name, agent_epoch=self.agent_epoch, state="lost", services=[SERVICE])
+        )
 
     def restart_proxy(self):
-        self.run, self.reading = self.world.new_id(), Reading(counts={LOCAL: Counts()})
+        self.proxy_epoch, self.reading = self.world.new_id(), Reading(counts={LOCAL: Counts()})
 
     def reboot(self):
-        self.agent.observe(self.run, {SERVICE: self._read()}, self.clock)
+        self.agent.observe(self.proxy_epoch, {SERVICE: self._read()}, self.clock)
         self.memory = self.agent.memory()
         self.restart_proxy()
         self.start_agent()
@@ -76,7 +78,7 @@ class VirtualSite:
         reporting = self.clock >= self.agent.report_due_at
         if reporting or self.world.now - self._read_at >= 0.55:
             self._read_at = self.world.now
-            self.agent.observe(self.run, {SERVICE: self._read()}, self.clock)
+            self.agent.observe(self.proxy_epoch, {SERVICE: self._read()}, self.clock)
             self._steer()
         if reporting:
             peers = self.agent.services[SERVICE].peer_addresses()
@@ -117,13 +119,13 @@ class VirtualSite:
             def come_back(ok):
                 self.world.at(self.world.now + way_s, lambda: self._finish(came_at, host, ok))
 
-            self.world.at(came_at + way_s, lambda: host.serve(GUESTS, come_back))
+            self.world.at(came_at + way_s, lambda: host.serve(INBOUND, come_back))
 
     def _choose(self):
         routing, rng = self.routing, self.world.rng
         here = self.workers and self.service_state != "down"
         below_guard = routing.guard is None or self._in_flight[LOCAL] < routing.guard
-        if here and below_guard and rng.randrange(SCALE) < routing.stay:
+        if here and below_guard and rng.randrange(SCALE) < routing.local_share:
             return self
         drawn = rng.choices(list(routing.weights), routing.weights.values()) if routing.weights else []
         peer = next((peer for peer in (*drawn, *routing.peers) if self._is_up(peer)), None)

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from edgesteer_agent.capacity.cpu import CpuModel, Sample, Span
+from edgesteer_agent.capacity.cpu import CpuModel, CpuSample, Span
 from edgesteer_agent.capacity.source import Capacity
 from edgesteer_agent.capacity.workers import Workers
 from edgesteer_agent.readings import Timing
@@ -47,13 +47,13 @@ class _Batch(NamedTuple):
 class Container:
     """`workers`, if it is known, caps the rate too. While Docker is silent, the timings alone give the capacity."""
 
-    def __init__(self, sample: Callable[[], Sample], workers: int | None) -> None:
+    def __init__(self, sample: Callable[[], CpuSample], workers: int | None) -> None:
         self._workers = workers
         self._pool = Workers(workers or 1)
         self._model = CpuModel()
-        self._last: Sample | None = None
+        self._last: CpuSample | None = None
         self._batches: deque[_Batch] = deque()
-        self._samples: deque[Sample] = deque(maxlen=1)
+        self._samples: deque[CpuSample] = deque(maxlen=1)
         self._now = 0.0
         threading.Thread(target=_watch, args=(sample, self._samples), name="docker", daemon=True).start()
 
@@ -79,7 +79,7 @@ class Container:
             return pool
         return Capacity(min(by_cpu.workers, self._workers), by_cpu.rps)
 
-    def _take(self, sample: Sample) -> None:
+    def _take(self, sample: CpuSample) -> None:
         before, self._last = self._last, sample
         earlier, later = self._batches.pop().split(sample.at)
         batches, self._batches = [*self._batches, earlier], deque([later])
@@ -93,7 +93,7 @@ class Container:
             self._model.set_limit(sample.cpus)
 
 
-def _watch(sample: Callable[[], Sample], samples: deque[Sample]) -> None:
+def _watch(sample: Callable[[], CpuSample], samples: deque[CpuSample]) -> None:
     throttle = Throttle(log, every_s=600)
     while True:
         started = time.monotonic()

@@ -23,7 +23,7 @@ _QUEUED = 3.0  # times the usual latency, for three requests in four
 _CREEP = 1.01  # how fast, in each span, the usual latency and the ceiling may rise unseen
 
 
-class Sample(NamedTuple):
+class CpuSample(NamedTuple):
     """`cpus` is 0 while the container does not run. `used_s` is its CPU time since it started."""
 
     at: float

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from edgesteer_agent.capacity.container import NoSample
-from edgesteer_agent.capacity.cpu import Sample
+from edgesteer_agent.capacity.cpu import CpuSample
 from edgesteer_agent.capacity.lean import without
 
 # Docker speaks UTF-8. The tables for guessing other encodings would take 3 MiB of the agent's 40.
@@ -27,13 +27,13 @@ class Engine:
         self._client: APIClient | None = None
         self._was_found = False
 
-    def sample(self) -> Sample:
+    def sample(self) -> CpuSample:
         """Raises `NoSample` with the cause and the fix."""
         try:
             return self._ask(self._client or self._connect())
         except docker.errors.NotFound:
             if self._was_found:
-                return Sample(time.monotonic(), 0, 0)
+                return CpuSample(time.monotonic(), 0, 0)
             raise NoSample(f"Docker has no container '{self._container}'. Check the name: docker ps --all") from None
         except (docker.errors.DockerException, OSError, LookupError, TypeError, ValueError) as error:
             self.close()
@@ -54,7 +54,7 @@ class Engine:
         self._client.trust_env = False  # no web proxy stands between us and Docker, and looking for one is slow
         return self._client
 
-    def _ask(self, client: APIClient) -> Sample:
+    def _ask(self, client: APIClient) -> CpuSample:
         """The statistics come first: an older engine takes up to a second over them."""
         one_shot = docker.utils.version_gte(client.api_version, "1.41") or None
         stats: Any = client.stats(self._container, stream=False, one_shot=one_shot)
@@ -62,8 +62,8 @@ class Engine:
         details = client.inspect_container(self._container)
         self._was_found = True
         if details["State"]["Status"] != "running" or not (online := stats["cpu_stats"].get("online_cpus")):
-            return Sample(at, 0, 0)
-        return Sample(
+            return CpuSample(at, 0, 0)
+        return CpuSample(
             at, cpu_limit(details["HostConfig"], online), stats["cpu_stats"]["cpu_usage"]["total_usage"] / 1e9
         )
 

@@ -12,17 +12,17 @@ Verdict = Literal["accepted", "stale", "repeated", "other_controller", "other_ag
 _PATIENCE_SLOTS = 2.5
 
 
-class Follower:
+class Fence:
     """Follows exactly one controller for one service."""
 
-    def __init__(self, boot: str) -> None:
+    def __init__(self, agent_epoch: str) -> None:
         self.plan: Plan | None = None
-        self._boot = boot
+        self._agent_epoch = agent_epoch
         self._accepted_at = -math.inf
 
     def offer(self, plan: Plan, reported_at: Mapping[int, float], now: float) -> Verdict:
         """`reported_at` holds the time of each recent report: a plan is as old as the report that it answers."""
-        if plan.boot != self._boot:
+        if plan.agent_epoch != self._agent_epoch:
             return "other_agent"
         if now - reported_at.get(plan.report_seq, -math.inf) > plan.ttl_s:
             return "stale"

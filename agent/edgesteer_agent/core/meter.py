@@ -3,8 +3,8 @@
 from collections import Counter
 
 from edgesteer_agent.capacity.source import CapacitySource
-from edgesteer_agent.core.outliers import ErrorWatch
-from edgesteer_agent.readings import GUESTS, LOCAL, Counts, Reading
+from edgesteer_agent.core.outliers import OutlierDetector
+from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Reading
 from edgesteer_common.protocol.messages import Totals
 
 _PEAK_HALF_LIFE_S = 5.0
@@ -13,7 +13,7 @@ _PEAK_HALF_LIFE_S = 5.0
 class Meter:
     def __init__(self, source: CapacitySource | None) -> None:
         self.reading = Reading()
-        self.errors = ErrorWatch()
+        self.errors = OutlierDetector()
         self.arrival_rps = 0.0
         self.peak_capacity_rps = 0.0  # falls slowly, so that a short stall does not shrink the queue that absorbs it
         self._source = source
@@ -39,7 +39,7 @@ class Meter:
         answers = max(served.requests, errors)
         self.errors.observe(answers, errors, now)
         if self._source:
-            here = [timing for timing in reading.timings if timing.destination in (LOCAL, GUESTS)]
+            here = [timing for timing in reading.timings if timing.destination in (LOCAL, INBOUND)]
             self._source.observe(here, answers, errors, now)
             if rps := self._source.capacity().rps:
                 self.peak_capacity_rps = max(rps, self.peak_capacity_rps * 0.5 ** (elapsed_s / _PEAK_HALF_LIFE_S))
@@ -58,4 +58,4 @@ class Meter:
 
 
 def _served(reading: Reading) -> Counts:
-    return reading.counts.get(LOCAL, Counts()).plus(reading.counts.get(GUESTS, Counts()))
+    return reading.counts.get(LOCAL, Counts()).plus(reading.counts.get(INBOUND, Counts()))

@@ -9,7 +9,7 @@ _LONGEST_RETRY_S = 60.0
 _RETRY_DESPITE_PROBES_S = 300.0  # a service that is well may still answer a probe with an error
 
 
-class ErrorWatch:
+class OutlierDetector:
     """`failing` once most recent answers are errors, until most are good again.
 
     A failing service gets a trickle of its own site's requests. Where too few come for a verdict, it is given another

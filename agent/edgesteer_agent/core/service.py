@@ -8,15 +8,23 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from edgesteer_agent.capacity.source import Capacity, CapacitySource
-from edgesteer_agent.core.fencing import Follower, Verdict
+from edgesteer_agent.core.fencing import Fence, Verdict
 from edgesteer_agent.core.meter import Meter
 from edgesteer_agent.core.steering import Resolve, Situation, fallback, route
-from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
 from edgesteer_common.names import Name
-from edgesteer_common.protocol.messages import MAX_EARLIER_RUNS, Health, InForce, Link, Plan, ServiceReport, Totals
+from edgesteer_common.protocol.messages import (
+    MAX_UNACKNOWLEDGED_EPOCHS,
+    Health,
+    InForce,
+    Link,
+    Plan,
+    ServiceReport,
+    Totals,
+)
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +40,12 @@ class ServiceMemory(Struct):
 
 class Service:
     def __init__(
-        self, name: Name, settings: AgentSettings, boot: str, source: CapacitySource | None, memory: ServiceMemory
+        self,
+        name: Name,
+        settings: AgentSettings,
+        agent_epoch: str,
+        source: CapacitySource | None,
+        memory: ServiceMemory,
     ) -> None:
         self.name = name
         self.meter = Meter(source)
@@ -41,31 +54,33 @@ class Service:
         self._settings = settings.services[name]
         self._allowed = None if settings.peers is None else {peer.id: at for peer, at in settings.peers.items()}
         self._source = source
-        self._follower = Follower(boot)
-        self._earlier = dict(memory.forwards)
-        self._earlier_reported_from: int | None = None
+        self._fence = Fence(agent_epoch)
+        self._unacknowledged = dict(memory.forwards)
+        self._reported_from: int | None = None
         self._refused: list[str] = []
         self._refusal: str | None = None
         self.plan = memory.plan and self._screened(memory.plan)
 
     def offer(self, plan: Plan, reported_at: Mapping[int, float], now: float) -> Verdict:
-        verdict = self._follower.offer(plan, reported_at, now)
+        verdict = self._fence.offer(plan, reported_at, now)
         if verdict == "accepted":
             self.plan = self._screened(plan)
-            if self._earlier_reported_from is not None and plan.report_seq >= self._earlier_reported_from:
-                self._earlier.clear()  # the controller stores what it has charged before it plans
+            if self._reported_from is not None and plan.report_seq >= self._reported_from:
+                self._unacknowledged.clear()  # the controller stores what it has charged before it plans
         return verdict
 
-    def end_run(self, run: str) -> None:
+    def end_epoch(self, proxy_epoch: str) -> None:
         """Keep the forwards of a proxy that is gone, to be reported until a controller has seen them."""
         if forwards := self._forwards():
-            self._earlier = dict([*self._earlier.items(), (run, forwards)][-MAX_EARLIER_RUNS:])
-            self._earlier_reported_from = None
+            self._unacknowledged = dict(
+                [*self._unacknowledged.items(), (proxy_epoch, forwards)][-MAX_UNACKNOWLEDGED_EPOCHS:]
+            )
+            self._reported_from = None
 
     def state(self, now: float) -> State:
         if self.plan is None or self.plan.mode == "shadow":
             return "local"
-        return "plan" if self._follower.is_fresh(now) else "fallback"
+        return "plan" if self._fence.is_fresh(now) else "fallback"
 
     def routing(self, resolve: Resolve, leaving: bool, now: float) -> Routing:
         seen = Situation(
@@ -94,12 +109,12 @@ class Service:
         if self.in_force.state != before.state:
             log.info("%s: %s", self.name, _STATE_NEWS[self.in_force.state])
 
-    def report(self, run: str, seq: int, probed: Mapping[Address, Link]) -> ServiceReport:
-        earlier = {other: forwards for other, forwards in self._earlier.items() if other != run}
-        if self._earlier_reported_from is None:
-            self._earlier_reported_from = seq
+    def report(self, proxy_epoch: str, seq: int, probed: Mapping[Address, Link]) -> ServiceReport:
+        unacknowledged = {other: forwards for other, forwards in self._unacknowledged.items() if other != proxy_epoch}
+        if self._reported_from is None:
+            self._reported_from = seq
         totals, health, capacity = self.meter.totals(), self._health(), self._capacity()
-        guests = totals.pop(GUESTS, Totals())
+        inbound = totals.pop(INBOUND, Totals())
         address = self._settings.peer_address
         return ServiceReport(
             name=str(self.name),
@@ -111,20 +126,20 @@ class Service:
             in_flight=self.meter.reading.in_flight,
             failed=self.meter.reading.failed,
             totals={self._site if key == LOCAL else key: value for key, value in totals.items()},
-            guests=guests,
-            earlier=earlier,
+            inbound=inbound,
+            unacknowledged=unacknowledged,
             links=self._links(probed),
             in_force=self.in_force,
         )
 
-    def memory(self, run: str) -> ServiceMemory:
+    def memory(self, proxy_epoch: str) -> ServiceMemory:
         forwards = self._forwards()
-        kept = self._earlier | ({run: forwards} if forwards else {})
-        return ServiceMemory(self.plan, dict(list(kept.items())[-MAX_EARLIER_RUNS:]))
+        kept = self._unacknowledged | ({proxy_epoch: forwards} if forwards else {})
+        return ServiceMemory(self.plan, dict(list(kept.items())[-MAX_UNACKNOWLEDGED_EPOCHS:]))
 
-    def earlier_runs(self) -> list[str]:
+    def unacknowledged_epochs(self) -> list[str]:
         """Those whose forwards no controller is known to have charged."""
-        return list(self._earlier)
+        return list(self._unacknowledged)
 
     def peer_addresses(self) -> dict[str, Address]:
         return {name: Address(peer.address) for name, peer in self.plan.peers.items()} if self.plan else {}
@@ -141,7 +156,7 @@ class Service:
         return links
 
     def _forwards(self) -> dict[str, Totals]:
-        return {key: totals for key, totals in self.meter.totals().items() if key not in (LOCAL, GUESTS)}
+        return {key: totals for key, totals in self.meter.totals().items() if key not in (LOCAL, INBOUND)}
 
     def _capacity(self) -> Capacity:
         return self._source.capacity() if self._source else Capacity(0, 0.0)
@@ -161,8 +176,10 @@ class Service:
         self._refusal = f"[peers] does not allow {', '.join(wanted)}"[:500] if wanted else None
         peers = {name: peer for name, peer in plan.peers.items() if name not in self._refused}
         refused_share = min(sum(plan.peers[name].share for name in self._refused), 1)
-        stay, unguarded_stay = (share + (1 - share) * refused_share for share in (plan.stay, plan.unguarded_stay))
-        return replace(plan, peers=peers, stay=stay, unguarded_stay=unguarded_stay)
+        local_share, unguarded_share = (
+            share + (1 - share) * refused_share for share in (plan.local_share, plan.unguarded_share)
+        )
+        return replace(plan, peers=peers, local_share=local_share, unguarded_share=unguarded_share)
 
     def _allows(self, peer: str, address: Address) -> bool:
         if peer == self._site:

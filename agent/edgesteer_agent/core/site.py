@@ -34,10 +34,12 @@ class SiteMemory(Struct):
 
 class Site:
     def __init__(
-        self, settings: AgentSettings, boot: str, sources: Mapping[str, CapacitySource], memory: SiteMemory
+        self, settings: AgentSettings, agent_epoch: str, sources: Mapping[str, CapacitySource], memory: SiteMemory
     ) -> None:
         self.services = {
-            name.id: Service(name, settings, boot, sources.get(name.id), memory.services.get(name.id, ServiceMemory()))
+            name.id: Service(
+                name, settings, agent_epoch, sources.get(name.id), memory.services.get(name.id, ServiceMemory())
+            )
             for name in settings.services
         }
         self.slot_s = _FIRST_SLOT_S
@@ -46,8 +48,8 @@ class Site:
         self.hosts = memory.hosts
         self.ignored_plans: Counter[str] = Counter()
         self._name = settings.site
-        self._boot = boot
-        self.run = ""
+        self._agent_epoch = agent_epoch
+        self.proxy_epoch = ""
         self._seq = 0
         self._reported_at: dict[int, float] = {}
         self._observed_at = 0.0
@@ -71,16 +73,16 @@ class Site:
                 "If this machine is a clone, give it a site name of its own",
             )
 
-    def observe(self, run: str, readings: Mapping[str, Reading], now: float) -> None:
+    def observe(self, proxy_epoch: str, readings: Mapping[str, Reading], now: float) -> None:
         elapsed_s, self._observed_at = now - self._observed_at, now
         for name, service in self.services.items():
-            if run == self.run:
+            if proxy_epoch == self.proxy_epoch:
                 service.meter.observe(readings[name], elapsed_s, now)
             else:
-                service.end_run(self.run)
+                service.end_epoch(self.proxy_epoch)
                 service.meter.restart(readings[name])
-        self._measured_s += elapsed_s if run == self.run else 0
-        self.run = run
+        self._measured_s += elapsed_s if proxy_epoch == self.proxy_epoch else 0
+        self.proxy_epoch = proxy_epoch
 
     def routings(self, resolve: Resolve, now: float) -> dict[str, Routing]:
         return {name: service.routing(resolve, self.leaving, now) for name, service in self.services.items()}
@@ -93,16 +95,18 @@ class Site:
         interval_s, self._measured_s = max(self._measured_s, 0.001), 0.0
         return Report(
             site=str(self._name),
-            boot=self._boot,
+            agent_epoch=self._agent_epoch,
             seq=self._seq,
-            run=self.run or self._boot,
+            proxy_epoch=self.proxy_epoch or self._agent_epoch,
             interval_s=interval_s,
-            services=[service.report(self.run, self._seq, probed) for service in self.services.values()],
+            services=[service.report(self.proxy_epoch, self._seq, probed) for service in self.services.values()],
             leaving=self.leaving,
         )
 
     def memory(self) -> SiteMemory:
-        return SiteMemory({name: service.memory(self.run) for name, service in self.services.items()}, self.hosts)
+        return SiteMemory(
+            {name: service.memory(self.proxy_epoch) for name, service in self.services.items()}, self.hosts
+        )
 
     def _keep_in_step(self, now: float) -> None:
         """Report at the pace of the quickest controller, just before its next slot. Never skip a slot to get there."""

@@ -53,9 +53,9 @@ def fallback(plan: Plan, seen: Situation) -> Plan:
     guard = math.ceil(workers * _FALLBACK_GUARD_PER_WORKER)
     if plan.guard is not None:
         guard = min(max(plan.guard, workers), 4 * guard)
-    peers = {name: replace(peer, share=(peer.share + peer.reserve) / 2) for name, peer in plan.peers.items()}
-    fits = _FALLBACK_UTILISATION * capacity_rps / max(seen.arrival_rps, 1e-9) if capacity_rps else plan.unguarded_stay
-    return replace(plan, stay=1.0, unguarded_stay=round(min(fits, 1), 2), guard=guard, peers=peers)
+    peers = {name: replace(peer, share=(peer.share + peer.failover_weight) / 2) for name, peer in plan.peers.items()}
+    fits = _FALLBACK_UTILISATION * capacity_rps / max(seen.arrival_rps, 1e-9) if capacity_rps else plan.unguarded_share
+    return replace(plan, local_share=1.0, unguarded_share=round(min(fits, 1), 2), guard=guard, peers=peers)
 
 
 def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
@@ -68,12 +68,14 @@ def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
     usable = {name: plan.peers[name] for name in peers if seen.up.get(name, True)}
     guard = plan.guard if usable else None
     most = {"up": 1.0, "failing": _trickle(seen.arrival_rps)}.get(seen.health, 0.0)
-    stay, unguarded_stay = (min(share, most) if usable else 1.0 for share in (plan.stay, plan.unguarded_stay))
+    local_share, unguarded_share = (
+        min(share, most) if usable else 1.0 for share in (plan.local_share, plan.unguarded_share)
+    )
     return Routing(
         upstream,
         limit,
-        stay=round(stay * SCALE),
-        unguarded_stay=round(unguarded_stay * SCALE),
+        local_share=round(local_share * SCALE),
+        unguarded_share=round(unguarded_share * SCALE),
         guard=None if guard is None else min(guard, limit),
         peers=peers,
         weights=_weights(usable),
@@ -85,10 +87,13 @@ def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
 def _weights(peers: Mapping[str, Peer]) -> dict[str, int]:
     """The share of a peer that is down goes to the others by their reserve, so that it swamps none of them."""
     lost = 1 - sum(peer.share for peer in peers.values())
-    reserve = sum(peer.reserve for peer in peers.values())
+    failover_weight = sum(peer.failover_weight for peer in peers.values())
     if lost < 0.5 / SCALE:
         return whole_weights({name: peer.share for name, peer in peers.items()})
-    parts = {name: peer.reserve / reserve if reserve else 1 / len(peers) for name, peer in peers.items()}
+    parts = {
+        name: peer.failover_weight / failover_weight if failover_weight else 1 / len(peers)
+        for name, peer in peers.items()
+    }
     return whole_weights({name: peer.share + lost * parts[name] for name, peer in peers.items()})
 
 

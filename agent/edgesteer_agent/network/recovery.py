@@ -12,7 +12,7 @@ _TIMEOUT_S = 2.0
 _FAILURES = (500, 502, 503, 504)  # not 501, which only says that it takes no GET
 
 
-class Inquiry:
+class RecoveryProbe:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._failed = self._busy = False

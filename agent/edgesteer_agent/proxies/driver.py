@@ -15,7 +15,7 @@ class Driver(Protocol):
     """Services are named by id. Any method but `stop` may raise `ProxyError`."""
 
     @property
-    def run(self) -> str:
+    def proxy_epoch(self) -> str:
         """An id that changes exactly when the proxy's counters start again from zero, and outlasts the agent."""
 
     def start(self, routings: Mapping[str, Routing]) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from msgspec import Meta, Struct
 
@@ -11,6 +11,7 @@ from edgesteer_common.config.broker import DaemonSettings
 from edgesteer_common.config.values import Address, Duration, parse_host
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import MAX_SERVICES, MAX_WORKERS
+from edgesteer_common.proxies import DEFAULT_PROXY, ProxyName
 
 _WILDCARDS = ("0.0.0.0", "::")
 
@@ -97,7 +98,7 @@ class ServiceSettings(Struct, kw_only=True):
         for key in ("listen", "peer_listen", "upstream", "health_path"):
             if value := getattr(self, key):
                 raise ValueError(f"{key} = '{value}': with an existing proxy, its own config says that. Remove it")
-        if self.advertise and not names.guests:
+        if self.advertise and not names.inbound:
             raise ValueError(
                 f"advertise = '{self.advertise}': existing.guests is missing. Name the backend for other sites"
             )
@@ -106,7 +107,7 @@ class ServiceSettings(Struct, kw_only=True):
 class AgentSettings(DaemonSettings, kw_only=True):
     site: Name
     services: dict[Name, ServiceSettings]
-    proxy: Literal["haproxy", "envoy"] = "haproxy"
+    proxy: ProxyName = DEFAULT_PROXY
     peers: dict[Name, PeerLocation] | None = None
     peer_tls: bool = True
     existing: ExistingProxy | None = None

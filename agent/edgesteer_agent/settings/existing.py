@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Self
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from edgesteer_common.config.values import Address
 from edgesteer_common.names import Name
@@ -45,7 +45,7 @@ class ExistingNames(Struct, kw_only=True):
     backend: ConfigName
     local: ConfigNames = ConfigNames()
     peers: dict[Name, ConfigName] = {}
-    guests: ConfigName | None = None
+    inbound: ConfigName | None = field(name="guests", default=None)
     guard: ConfigName | None = None
 
     def __post_init__(self) -> None:
@@ -55,9 +55,9 @@ class ExistingNames(Struct, kw_only=True):
             raise ValueError("local is missing. Name the backend's servers, in local or peers")
         if twice := [server for server, count in Counter(self.servers).items() if count > 1]:
             raise ValueError(f"peers: server '{twice[0]}' is named twice. Give each site a server of its own")
-        if self.guests == self.backend:
+        if self.inbound == self.backend:
             raise ValueError(
-                f"guests = '{self.guests}': other sites' requests would be forwarded again. "
+                f"guests = '{self.inbound}': other sites' requests would be forwarded again. "
                 "Give them a backend with local servers only"
             )
         if self.guard and not re.fullmatch(r"proc\.\w+", self.guard):
@@ -71,7 +71,7 @@ class ExistingNames(Struct, kw_only=True):
 
     @property
     def backends(self) -> list[str]:
-        return [self.backend, self.guests] if self.guests else [self.backend]
+        return [self.backend, self.inbound] if self.inbound else [self.backend]
 
     @property
     def peer_servers(self) -> dict[str, str]:

@@ -6,7 +6,7 @@ _BURST = 10
 _REFILL_S = 600.0
 
 
-class SavePolicy:
+class WritePolicy:
     """Saves when peers, addresses, a mode or the proxy's run change, and every ten minutes while forwards pile up
     with no controller to see them.
 
@@ -34,7 +34,7 @@ class SavePolicy:
     def _outline(self) -> list[object]:
         """Runs are in it so that the file does not keep old forwards, which a controller might charge again."""
         services = [
-            (service.plan and service.plan.mode, service.peer_addresses(), service.earlier_runs())
+            (service.plan and service.plan.mode, service.peer_addresses(), service.unacknowledged_epochs())
             for service in self._site.services.values()
         ]
-        return [self._site.run, self._site.hosts, services]
+        return [self._site.proxy_epoch, self._site.hosts, services]

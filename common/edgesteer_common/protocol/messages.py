@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from edgesteer_common.config.values import Address
 from edgesteer_common.names import ID_PATTERN, MAX_NAME_LENGTH, Name
@@ -19,7 +19,7 @@ MAX_SITES = 1000
 MAX_SERVICES = 32
 MAX_PEERS = 16
 MAX_WORKERS = 4096
-MAX_EARLIER_RUNS = 8
+MAX_UNACKNOWLEDGED_EPOCHS = 8
 MAX_RATE_RPS = 1e7
 PROBE_PATH = "/.edgesteer/probe"
 _ROOT = "edgesteer"
@@ -61,7 +61,7 @@ class Announcement(Message, kw_only=True):
 
     max_bytes = 16 * 1024
     site: Label
-    boot: Id
+    agent_epoch: Id = field(name="boot")
     state: Literal["online", "left", "lost"]
     release: Note = ""
     proxy: Note = ""
@@ -110,10 +110,12 @@ class ServiceReport(Struct, kw_only=True, omit_defaults=True):
     in_flight: Count = 0
     failed: Count = 0
     totals: TotalsBySite = {}
-    guests: Totals = msgspec.field(default_factory=Totals)
-    earlier: Annotated[dict[Id, TotalsBySite], Meta(max_length=MAX_EARLIER_RUNS)] = {}
+    inbound: Totals = field(name="guests", default_factory=Totals)
+    unacknowledged: Annotated[dict[Id, TotalsBySite], Meta(max_length=MAX_UNACKNOWLEDGED_EPOCHS)] = field(
+        name="earlier", default_factory=dict
+    )
     links: Annotated[dict[Id, Link], Meta(max_length=MAX_PEERS)] = {}
-    in_force: InForce = msgspec.field(default_factory=InForce)
+    in_force: InForce = field(default_factory=InForce)
 
     def __post_init__(self) -> None:
         Name.parse(self.name)
@@ -122,13 +124,13 @@ class ServiceReport(Struct, kw_only=True, omit_defaults=True):
 
 
 class Report(Message, kw_only=True):
-    """`boot` names one life of the agent, and `run` one life of the proxy, over which totals only grow."""
+    """An epoch is one life of the agent or of the proxy. Within a proxy epoch, totals only grow."""
 
     max_bytes = 512 * 1024
     site: Label
-    boot: Id
+    agent_epoch: Id = field(name="boot")
     seq: Count
-    run: Id
+    proxy_epoch: Id = field(name="run")
     interval_s: Span
     services: Annotated[list[ServiceReport], Meta(max_length=MAX_SERVICES)]
     leaving: bool = False
@@ -142,21 +144,21 @@ class Report(Message, kw_only=True):
 
 
 class Peer(Struct, gc=False):
-    """`share` is the peer's part of what the site forwards; `reserve` is its part when no planned peer is up."""
+    """`share` is the peer's part of what the site forwards, and `failover_weight` its part of a dead peer's."""
 
     address: str
     share: Share
-    reserve: Share
+    failover_weight: Share = field(name="reserve")
 
     def __post_init__(self) -> None:
         self.address = _checked_address(self.address)
 
 
 class Plan(Message, kw_only=True):
-    """Keep `stay` of the requests, unless `guard` are in flight here; send the others to `peers`.
+    """Keep `local_share` of the requests, unless `guard` are in flight here; send the others to `peers`.
 
-    A proxy that has no guard keeps `unguarded_stay` instead.
-    `boot` and `report_seq` name the report that the plan answers, from which the agent tells its age.
+    A proxy that has no guard keeps `unguarded_share` instead.
+    `agent_epoch` and `report_seq` name the report that the plan answers, from which the agent tells its age.
     """
 
     max_bytes = 16 * 1024
@@ -165,13 +167,13 @@ class Plan(Message, kw_only=True):
     controller: Id
     term: Count
     seq: Count
-    boot: Id
+    agent_epoch: Id = field(name="boot")
     report_seq: Count
     slot_s: Annotated[float, Meta(ge=0.05, le=3600)]
     ttl_s: Span
     mode: Mode = "steer"
-    stay: Share = 1.0
-    unguarded_stay: Share = 1.0
+    local_share: Share = field(name="stay", default=1.0)
+    unguarded_share: Share = field(name="unguarded_stay", default=1.0)
     guard: Annotated[int, Meta(ge=0, le=10**7)] | None = None
     peers: Annotated[dict[Id, Peer], Meta(max_length=MAX_PEERS)] = {}
 

@@ -5,8 +5,8 @@ import math
 from msgspec.structs import replace
 
 from edgesteer_controller.budget.curve import Curve, knots
-from edgesteer_controller.budget.probe import Probe
-from edgesteer_controller.budget.state import Average, Demand
+from edgesteer_controller.budget.spend_curve import SpendCurve
+from edgesteer_controller.budget.state import Average, SpendHistory
 
 
 def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
@@ -14,10 +14,10 @@ def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
     return Curve(levels, spends if len(spends) == len(levels) else [0.0] * len(levels))
 
 
-def learned(demand: Demand, probe: Probe, centre: float) -> Demand:
+def learned(demand: SpendHistory, spend_curve: SpendCurve, centre: float) -> SpendHistory:
     """The demand with the present slot added, and its knots moved to `centre`."""
     levels = knots(centre)
-    present = probe.estimates(levels)
+    present = spend_curve.estimates(levels)
 
     def blended(average: Average) -> Average:
         curve, weight = curve_of(average.spends, demand.centre), average.weight
@@ -26,10 +26,10 @@ def learned(demand: Demand, probe: Probe, centre: float) -> Demand:
         return Average(tuple(spends), weight + 1)
 
     most_least = max(present[-1], demand.most_least)
-    return Demand(centre, tuple(present), blended(demand.recent), blended(demand.usual), most_least)
+    return SpendHistory(centre, tuple(present), blended(demand.recent), blended(demand.usual), most_least)
 
 
-def faded(demand: Demand, slots: float, recent_slots: float, usual_slots: float) -> Demand:
+def faded(demand: SpendHistory, slots: float, recent_slots: float, usual_slots: float) -> SpendHistory:
     """The demand `slots` later, where the two averages look back about so many slots."""
     kept = math.exp(-slots / usual_slots)
     least = min(demand.usual.spends, default=0.0)
@@ -41,7 +41,7 @@ def faded(demand: Demand, slots: float, recent_slots: float, usual_slots: float)
     )
 
 
-def halfway_level(demand: Demand) -> float:
+def halfway_level(demand: SpendHistory) -> float:
     """Where usual spend is halfway down: the place to watch while the price is at an end of its range."""
     levels, spends = curve_of(demand.usual.spends, demand.centre)
     if spends[0] <= spends[-1]:

@@ -10,8 +10,8 @@ from edgesteer_common.errors import UserError
 from edgesteer_controller.budget.books import charged, history, rebudgeted
 from edgesteer_controller.budget.calibration import calibrated
 from edgesteer_controller.budget.demand import curve_of, faded, halfway_level, learned
-from edgesteer_controller.budget.probe import Choice, Probe
 from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
+from edgesteer_controller.budget.spend_curve import Choice, SpendCurve
 from edgesteer_controller.budget.state import HIGHEST, LOWEST, MAX_AMOUNT, STATE_VERSION, Average, PacerState
 
 MAX_PRICE = 2.0**HIGHEST
@@ -23,7 +23,8 @@ class Pacer:
 
     A number for `v` gives the paper's price, `backlog / v`. With "auto", the price is the one at which the demand seen
     so far spends `aim` times the budget: over every span of one period if `rolling`, else by each period's end.
-    `probes` bounds the calls of `spend_at` in one choice, and may be changed between slots. No budget means no price.
+    `probes` bounds the calls of `spend_at` in one choice, and may be changed between slots.
+    No budget means no price.
     """
 
     def __init__(
@@ -59,16 +60,20 @@ class Pacer:
             return 0.0
         state, demand = self.state, self.state.demand
         last = curve_of(demand.last, demand.centre)
-        probe = Probe(
-            lambda level: _amount(spend_at(self._price(level))), max(self.probes, 2), self._top, last, demand.centre
+        spend_curve = SpendCurve(
+            lambda level: _amount(spend_at(self._price(level))),
+            max(self.probes, 2),
+            self._top,
+            last,
+            demand.centre,
         )
         if self._v != "auto":
-            probe.spend(probe.top)
-            self.state = replace(state, demand=learned(demand, probe, demand.centre))
+            spend_curve.spend(spend_curve.top)
+            self.state = replace(state, demand=learned(demand, spend_curve, demand.centre))
             return min(self.backlog / self._v, self._max_price)
         slots_left = self.slots_left if slots_left is None else min(slots_left, self.slots_left)
-        excess = self._rule.excess(state, slots_left, lambda: probe.spend(probe.top))
-        self._remember(probe, probe.search(excess, state.stride))
+        excess = self._rule.excess(state, slots_left, lambda: spend_curve.spend(spend_curve.top))
+        self._remember(spend_curve, spend_curve.search(excess, state.stride))
         return self._price(self.state.level)
 
     def charge(self, cost: float, slots: float = 1.0) -> None:
@@ -120,15 +125,15 @@ class Pacer:
     def _price(self, level: float) -> float:
         return 0.0 if level <= LOWEST else self._max_price if level >= self._top else 2.0**level
 
-    def _remember(self, probe: Probe, choice: Choice) -> None:
+    def _remember(self, spend_curve: SpendCurve, choice: Choice) -> None:
         state, demand = self.state, self.state.demand
-        at_an_end = {LOWEST: halfway_level(demand), probe.top: demand.centre}
+        at_an_end = {LOWEST: halfway_level(demand), spend_curve.top: demand.centre}
         centre = at_an_end.get(choice.level, choice.level)
-        probe.survey(centre, state.turn)
-        demand = learned(demand, probe, centre)
+        spend_curve.survey(centre, state.turn)
+        demand = learned(demand, spend_curve, centre)
         if not choice.settled and demand.usual.weight <= 1:  # Nothing is known yet, and this slot was mostly a guess.
             demand = replace(demand, recent=Average(demand.recent.spends), usual=Average(demand.usual.spends))
-        estimates = (*probe.estimates([choice.level]), *state.calibration.estimates)
+        estimates = (*spend_curve.estimates([choice.level]), *state.calibration.estimates)
         calibration = replace(state.calibration, estimates=estimates[: self._rule.late_slots + 1])
         turn = (state.turn + 1) % _TURNS
         self.state = PacerState(STATE_VERSION, state.books, demand, calibration, choice.level, choice.stride, turn)

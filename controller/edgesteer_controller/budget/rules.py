@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from edgesteer_controller.budget.books import history
 from edgesteer_controller.budget.demand import curve_of
-from edgesteer_controller.budget.probe import Excess
+from edgesteer_controller.budget.spend_curve import Excess
 from edgesteer_controller.budget.state import HIGHEST, Average, PacerState
 
 

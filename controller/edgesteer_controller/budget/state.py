@@ -33,7 +33,7 @@ class Average(msgspec.Struct, frozen=True):
     weight: Amount = 0.0
 
 
-class Demand(msgspec.Struct, frozen=True):
+class SpendHistory(msgspec.Struct, frozen=True):
     """What past slots would have spent, at the knots around the level `centre`.
 
     `most_least` is the most that a slot spent, of late, at the highest price.
@@ -61,7 +61,7 @@ class PacerState(msgspec.Struct, frozen=True):
 
     version: int = STATE_VERSION
     books: Books = Books()
-    demand: Demand = Demand()
+    demand: SpendHistory = SpendHistory()
     calibration: Calibration = Calibration()
     level: Level = LOWEST
     stride: Annotated[float, msgspec.Meta(gt=0, le=HIGHEST)] = 4.0

@@ -30,7 +30,7 @@ class Unreachable(UserError):
     """No answer came."""
 
 
-class Client:
+class ApiClient:
     def __init__(self, config: Path | None, url: str | None, token_file: Path | None) -> None:
         self._settings = load_settings(config, ControllerSettings) if config else None
         self._token_file = token_file

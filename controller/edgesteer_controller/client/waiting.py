@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 from edgesteer_common.names import name_id
-from edgesteer_controller.client.client import Client, Unreachable
+from edgesteer_controller.client.client import ApiClient, Unreachable
 from edgesteer_controller.live.status.shapes import State
 from edgesteer_controller.live.view import ServiceView, SiteView
 
@@ -13,7 +13,7 @@ _QUIET_S = 2.0  # a peer that gets no plan goes by its health checks, and those 
 
 
 def wait_until_idle(
-    client: Client, site: str, seq: Mapping[str, int], timeout_s: float, tell: Callable[[str], None]
+    client: ApiClient, site: str, seq: Mapping[str, int], timeout_s: float, tell: Callable[[str], None]
 ) -> str | None:
     """What still stands in the way when the time is up, or None. `seq` has the last slot before the drain."""
     deadline, quiet_since, told = time.monotonic() + timeout_s, None, None

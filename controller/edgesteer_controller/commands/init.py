@@ -11,11 +11,12 @@ from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import MAX_WORKERS
-from edgesteer_controller.provisioning.inventory import Location, Roster, Service, Site, load_roster
+from edgesteer_common.proxies import DEFAULT_PROXY, PROXIES
+from edgesteer_controller.provisioning.inventory import Inventory, Location, ServiceEntry, SiteEntry, load_inventory
 
 T = TypeVar("T")
 
-_DEFAULT_SERVICE = Service(Name("inspect"), Address("127.0.0.1:7101"))
+_DEFAULT_SERVICE = ServiceEntry(Name("inspect"), Address("127.0.0.1:7101"))
 
 
 @click.command()
@@ -32,7 +33,7 @@ _DEFAULT_SERVICE = Service(Name("inspect"), Address("127.0.0.1:7101"))
 @click.option(
     "--workers", type=click.IntRange(1, MAX_WORKERS), help="Requests that a service works on at once.  [default: 4]"
 )
-@click.option("--proxy", type=click.Choice(["haproxy", "envoy"], case_sensitive=False), help="[default: haproxy]")
+@click.option("--proxy", type=click.Choice(list(PROXIES), case_sensitive=False), help=f"[default: {DEFAULT_PROXY}]")
 @click.option("--renew", is_flag=True, help="Replace the certificates of the sites named, or of every machine.")
 @click.option(
     "--days", type=click.IntRange(1, 3650), default=730, show_default=True, help="How long certificates last."
@@ -53,37 +54,42 @@ def init(
     Add a site:  edgesteer init fleet west=west.example
     Renew:       edgesteer init fleet --renew [NAME]...
     """
-    from edgesteer_controller.provisioning.folder import ROSTER
+    from edgesteer_controller.provisioning.folder import INVENTORY
 
-    more["services"] = [Service(*_pair(text, Address.parse, "inspect=127.0.0.1:7101")) for text in services]
+    more["services"] = [ServiceEntry(*_pair(text, Address.parse, "inspect=127.0.0.1:7101")) for text in services]
     choices = {key: value for key, value in more.items() if value}
     hub = _parsed(f"--controller {controller!r}", Location.parse, controller) if controller is not None else None
-    roster = load_roster(folder / ROSTER) if (folder / ROSTER).exists() else None
-    if roster and hub and hub != roster.controller:
+    inventory = load_inventory(folder / INVENTORY) if (folder / INVENTORY).exists() else None
+    if inventory and hub and hub != inventory.controller:
         raise UserError(
-            f"--controller {hub}: this fleet's is at {roster.controller}. Leave it out, or name a new folder."
+            f"--controller {hub}: this fleet's is at {inventory.controller}. Leave it out, or name a new folder."
         )
     if renew and choices:
         raise UserError("--renew changes certificates only. Leave out --service, --workers and --proxy.")
     if renew:
-        _renew(folder, roster, sites, days)
+        _renew(folder, inventory, sites, days)
     else:
-        _grow(folder, roster, hub, sites, choices, days)
+        _grow(folder, inventory, hub, sites, choices, days)
 
 
 def _grow(
-    folder: Path, roster: Roster | None, hub: Location | None, texts: Sequence[str], choices: dict[str, Any], days: int
+    folder: Path,
+    inventory: Inventory | None,
+    hub: Location | None,
+    texts: Sequence[str],
+    choices: dict[str, Any],
+    days: int,
 ) -> None:
     from edgesteer_controller.provisioning.contents import site_folder
     from edgesteer_controller.provisioning.folder import add_sites, start_fleet
 
-    sites = [Site(*_pair(text, Location.parse, "north=north.example")) for text in texts]
+    sites = [SiteEntry(*_pair(text, Location.parse, "north=north.example")) for text in texts]
     if not sites:
         raise UserError("no site is named. Give each as NAME=HOST, such as north=north.example.")
-    if roster:
-        add_sites(folder, roster, replace(roster, **choices), sites, days)
+    if inventory:
+        add_sites(folder, inventory, replace(inventory, **choices), sites, days)
     elif hub:
-        defaults = Roster(controller=hub, proxy="haproxy", workers=4, services=[_DEFAULT_SERVICE], sites=sites)
+        defaults = Inventory(controller=hub, proxy=DEFAULT_PROXY, workers=4, services=[_DEFAULT_SERVICE], sites=sites)
         start_fleet(folder, replace(defaults, **choices), days)
         click.echo(f"{folder / 'authority'}: keep it off the fleet's machines, and back it up")
         click.echo(f"{folder / 'controller'}: for {hub.address(1).host}")
@@ -94,12 +100,12 @@ def _grow(
     click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh")
 
 
-def _renew(folder: Path, roster: Roster | None, names: Sequence[str], days: int) -> None:
+def _renew(folder: Path, inventory: Inventory | None, names: Sequence[str], days: int) -> None:
     from edgesteer_controller.provisioning.folder import renew
 
-    if roster is None:
+    if inventory is None:
         raise UserError(f"--renew: {folder} holds no fleet. Name the folder that `edgesteer init` wrote.")
-    for changed in renew(folder, roster, [_parsed(repr(name), Name.parse, name) for name in names], days):
+    for changed in renew(folder, inventory, [_parsed(repr(name), Name.parse, name) for name in names], days):
         click.echo(f"{folder / changed}: renewed for {days} days")
     click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh --certificates")
 

@@ -13,7 +13,7 @@ from edgesteer_common.config.settings import suggestion
 from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import name_id
-from edgesteer_controller.client.client import DEFAULT_URL, Client
+from edgesteer_controller.client.client import DEFAULT_URL, ApiClient
 from edgesteer_controller.client.waiting import wait_until_idle
 from edgesteer_controller.live.status.shapes import Change
 from edgesteer_controller.live.status.words import duration, listed
@@ -32,7 +32,7 @@ def _calls_controller(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
     @functools.wraps(command)
     def run(config: Path | None, url: str | None, token_file: Path | None, **arguments: Any) -> None:
-        command(Client(config, url, token_file), **arguments)
+        command(ApiClient(config, url, token_file), **arguments)
 
     return run
 
@@ -46,7 +46,7 @@ def _seconds(_: click.Context, option: click.Parameter, text: str | None) -> flo
 
 @click.command()
 @_calls_controller
-def status(client: Client, as_json: bool) -> None:
+def status(client: ApiClient, as_json: bool) -> None:
     """Show whether the fleet is well, what steering gains and what it costs.
 
     With --json, print the whole state, as /api/state gives it.
@@ -66,7 +66,7 @@ def status(client: Client, as_json: bool) -> None:
 @click.option("--wait/--no-wait", default=True, help="Wait until nothing is in flight there.  [default: wait]")
 @click.option("--timeout", metavar="TIME", default="5min", show_default=True, callback=_seconds, help="Longest wait.")
 @_calls_controller
-def drain(client: Client, site: str, force: bool, wait: bool, timeout: float, as_json: bool) -> None:
+def drain(client: ApiClient, site: str, force: bool, wait: bool, timeout: float, as_json: bool) -> None:
     """Send SITE's requests to other sites, for maintenance.
 
     This covers every service at the site, and lasts until `edgesteer undrain`. Once the command has succeeded, the
@@ -93,7 +93,7 @@ def drain(client: Client, site: str, force: bool, wait: bool, timeout: float, as
 @click.command()
 @click.argument("site")
 @_calls_controller
-def undrain(client: Client, site: str, as_json: bool) -> None:
+def undrain(client: ApiClient, site: str, as_json: bool) -> None:
     """Let SITE serve again after maintenance.
 
     Start its services first. It takes other sites' requests bit by bit.
@@ -104,7 +104,7 @@ def undrain(client: Client, site: str, as_json: bool) -> None:
 @click.command()
 @click.argument("service", required=False)
 @_calls_controller
-def pause(client: Client, service: str | None, as_json: bool) -> None:
+def pause(client: ApiClient, service: str | None, as_json: bool) -> None:
     """Stop steering SERVICE, or every service.
 
     Each site then serves its own requests. A site that is drained, or whose service is down, still forwards.
@@ -115,7 +115,7 @@ def pause(client: Client, service: str | None, as_json: bool) -> None:
 @click.command()
 @click.argument("service", required=False)
 @_calls_controller
-def resume(client: Client, service: str | None, as_json: bool) -> None:
+def resume(client: ApiClient, service: str | None, as_json: bool) -> None:
     """Steer SERVICE, or every service, again after a pause."""
     _report(client.change("resume", service=service), as_json)
 
@@ -127,7 +127,7 @@ def resume(client: Client, service: str | None, as_json: bool) -> None:
 @click.option("--reset", is_flag=True, help="Go back to the budget in the controller's settings.")
 @_calls_controller
 def budget(
-    client: Client, service: str | None, rate: str | None, period: str | None, reset: bool, as_json: bool
+    client: ApiClient, service: str | None, rate: str | None, period: str | None, reset: bool, as_json: bool
 ) -> None:
     """Show budgets, or give SERVICE a budget of RATE.
 
@@ -155,7 +155,9 @@ def budget(
 @click.option("--last", metavar="TIME", callback=_seconds, help="Such as 30min or 7days.  [default: all that is kept]")
 @click.option("--force", is_flag=True, help="Replace files that are there.")
 @_calls_controller
-def export(client: Client, scenario: Path, service: str | None, last: float | None, force: bool, as_json: bool) -> None:
+def export(
+    client: ApiClient, scenario: Path, service: str | None, last: float | None, force: bool, as_json: bool
+) -> None:
     """Write recorded demand as SCENARIO, for `edgesteer simulate`.
 
     SCENARIO is a .toml file; two CSV traces are written beside it. Up to an hour comes in slots of a second, up to two
@@ -178,7 +180,7 @@ def export(client: Client, scenario: Path, service: str | None, last: float | No
         click.echo(f"wrote {listed(list(map(str, files)))}: {sites} sites, {slots} slots of {duration(demand.slot_s)}")
 
 
-def _one_service(client: Client, name: str | None) -> ServiceView:
+def _one_service(client: ApiClient, name: str | None) -> ServiceView:
     """The one that is named, or the only one."""
     views = client.state().services
     names = [view.name for view in views]

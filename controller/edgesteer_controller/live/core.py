@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from edgesteer_common.names import name_id
 from edgesteer_common.protocol.messages import MAX_SERVICES, Announcement, Lease, Message, Report
 from edgesteer_common.runtime.logs import Throttle
-from edgesteer_controller.live.cluster.membership import Roster
+from edgesteer_controller.live.cluster.membership import Membership
 from edgesteer_controller.live.service import Outcome, ServiceLoop
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, unpack
@@ -27,7 +27,7 @@ class Core:
         """`stored` has each service's checkpoint, and its age in seconds."""
         self.settings = settings
         self.dropped: Counter[str] = Counter()
-        self.roster = Roster(settings.slot, self.dropped)
+        self.membership = Membership(settings.slot, self.dropped)
         self._me = me
         self._listening_since = self._ticked_at = now
         self._throttle = Throttle(log)
@@ -43,8 +43,8 @@ class Core:
 
     def receive(self, message: Message, now: float) -> None:
         if isinstance(message, Announcement):
-            self.roster.note(message)
-        elif isinstance(message, Report) and self.roster.admits(message, now):
+            self.membership.note(message)
+        elif isinstance(message, Report) and self.membership.admits(message, now):
             self._distribute(message, now)
         elif isinstance(message, Lease) and message.controller != self._me and self.settings.steers(message.service):
             self._hear(message, now)
@@ -61,8 +61,8 @@ class Core:
             self.connect(now)
         self._ticked_at = now
         forget_before = now - max(_FORGET_S, 10 * self.settings.slot)
-        self.roster.forget(forget_before)
-        if connected and now - self._listening_since > self.roster.patience_s:
+        self.membership.forget(forget_before)
+        if connected and now - self._listening_since > self.membership.patience_s:
             self._note_missing()
         if connected and not self._names_checked and now - self._listening_since > _CHECK_NAMES_S:
             self._names_checked = True
@@ -70,7 +70,7 @@ class Core:
         active = {}
         for service, loop in self.services.items():
             loop.forget(forget_before)
-            if loop.members or service in self._configured:
+            if loop.sites_heard or service in self._configured:
                 active[service] = loop
             else:
                 loop.rest(now)
@@ -87,14 +87,14 @@ class Core:
     def _note_missing(self) -> None:
         for loop in self.services.values():
             loop.missing = {}
-        for announcement in self.roster.missing():
+        for announcement in self.membership.missing():
             for service in self.services.keys() & map(name_id, announcement.services):
                 self.services[service].missing[name_id(announcement.site)] = announcement.site
 
     def _check_names(self) -> None:
         """A misspelt name would otherwise leave a bar or a budget without effect, and nobody the wiser."""
-        sites = {site for loop in self.services.values() for site in (*loop.members, *loop.missing)}
-        services = {service for service, loop in self.services.items() if loop.members}
+        sites = {site for loop in self.services.values() for site in (*loop.sites_heard, *loop.missing)}
+        services = {service for service, loop in self.services.items() if loop.sites_heard}
         for key, advice in self.settings.unknown_names(sites, services) if sites else ():
             log.warning("%s: %s", key, advice)
 
@@ -104,7 +104,7 @@ class Core:
             if loop := self._loop(part.name):
                 loop.receive(site, report, part, now)
         for service in self.services.keys() - parts.keys():
-            self.services[service].members.pop(site, None)
+            self.services[service].sites_heard.pop(site, None)
 
     def _hear(self, lease: Lease, now: float) -> None:
         try:

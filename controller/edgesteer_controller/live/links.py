@@ -8,7 +8,7 @@ from edgesteer_common.config.values import Address
 from edgesteer_controller.live.settings import ControllerSettings, LinkSettings
 
 
-class Terms(NamedTuple):
+class LinkTerms(NamedTuple):
     cost: float
     cost_per_byte: float
     allow: bool = True
@@ -24,17 +24,17 @@ class Links:
 
     def __init__(self, settings: ControllerSettings, service_id: str) -> None:
         service = settings.service(service_id)
-        self.usual = Terms(service.forward_cost, service.cost_per_byte)
-        self._special: dict[str, dict[str, Terms]] = {}
+        self.usual = LinkTerms(service.forward_cost, service.cost_per_byte)
+        self._special: dict[str, dict[str, LinkTerms]] = {}
         rules = [rule for rule in settings.links if rule.service is None or rule.service.id == service_id]
         for rule in sorted(rules, key=lambda rule: rule.service is not None):
             amended = _amended(self.between(rule.origin.id, rule.to.id), rule)
             self._special.setdefault(rule.origin.id, {})[rule.to.id] = amended
 
-    def between(self, origin: str, to: str) -> Terms:
+    def between(self, origin: str, to: str) -> LinkTerms:
         return self.special(origin).get(to, self.usual)
 
-    def special(self, origin: str) -> Mapping[str, Terms]:
+    def special(self, origin: str) -> Mapping[str, LinkTerms]:
         """By peer, the links from `origin` that have rules."""
         return self._special.get(origin, {})
 
@@ -42,7 +42,7 @@ class Links:
         return {origin} | {peer for peer, terms in self.special(origin).items() if not terms.allow}
 
 
-def _amended(terms: Terms, rule: LinkSettings) -> Terms:
-    given = {key: value for key in Terms._fields if (value := getattr(rule, key)) is not None}
+def _amended(terms: LinkTerms, rule: LinkSettings) -> LinkTerms:
+    given = {key: value for key in LinkTerms._fields if (value := getattr(rule, key)) is not None}
     given["allow"] = terms.allow and rule.allow is not False and rule.bandwidth_bps != 0
     return terms._replace(**given)

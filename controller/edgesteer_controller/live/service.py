@@ -9,8 +9,8 @@ from edgesteer_common.protocol.messages import Lease, Plan, Report, ServiceRepor
 from edgesteer_controller.live.accounting import ledger
 from edgesteer_controller.live.accounting.spending import Spending
 from edgesteer_controller.live.cluster.leadership import Leadership
-from edgesteer_controller.live.estimation.estimator import Survey, Surveyor
-from edgesteer_controller.live.estimation.site_state import Member
+from edgesteer_controller.live.estimation.estimator import Estimate, Estimator
+from edgesteer_controller.live.estimation.site_state import SiteState
 from edgesteer_controller.live.estimation.snapshot import Decision
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.planning.planner import Planner
@@ -45,7 +45,7 @@ class ServiceLoop:
         """`since` is when this controller began to listen, and `age_s` how old `state` was then."""
         self.id = service_id
         self.state = state
-        self.members: dict[str, Member] = {}
+        self.sites_heard: dict[str, SiteState] = {}
         self.missing: dict[str, str] = {}  # names by id
         self.leadership = Leadership(me, settings.slot, since)
         self.spending = Spending(settings, service_id, state)
@@ -53,7 +53,7 @@ class ServiceLoop:
         self._settings = settings
         self._me = me
         self._links = Links(settings, service_id)
-        self._surveyor = Surveyor(self.members, self._links)
+        self._estimator = Estimator(self.sites_heard, self._links)
         self._planner = Planner(settings, service_id)
         self._narrator = Narrator()
         self._narrated_at = since
@@ -65,10 +65,10 @@ class ServiceLoop:
         return "shadow" if self._settings.shadow else "pause" if self.state.paused else "steer"
 
     def receive(self, site: str, report: Report, part: ServiceReport, now: float) -> None:
-        if member := self.members.get(site):
-            member.update(report, part, now)
+        if site_state := self.sites_heard.get(site):
+            site_state.update(report, part, now)
         else:
-            self.members[site] = Member(report, part, self._settings.slot, now)
+            self.sites_heard[site] = SiteState(report, part, self._settings.slot, now)
 
     def hear(self, lease: Lease, now: float) -> None:
         """Raises `ValueError` if its checkpoint cannot be read."""
@@ -94,8 +94,8 @@ class ServiceLoop:
         self.spending = Spending(self._settings, self.id, self.state)
 
     def forget(self, before: float) -> None:
-        for site in [site for site, member in self.members.items() if member.heard_at < before]:
-            del self.members[site]
+        for site in [site for site, site_state in self.sites_heard.items() if site_state.heard_at < before]:
+            del self.sites_heard[site]
             self.state.service_s.pop(site, None)
 
     def rest(self, now: float) -> None:
@@ -113,23 +113,25 @@ class ServiceLoop:
         if self.leadership.leading:
             self._charge(now)
             self.state.seq += planning
-        survey = self._surveyor.survey(self.state, now) if self.members else None
-        decision = self._decide(survey, deadline_s) if survey and planning else None
-        self._show(survey, decision, now)
+        estimate = self._estimator.estimate(self.state, now) if self.sites_heard else None
+        decision = self._decide(estimate, deadline_s) if estimate and planning else None
+        self._show(estimate, decision, now)
         outcome = Outcome(pack(self.state), problem=decision.problem if decision else None)
         if planning:
             outcome.messages = [
                 self._lease(outcome.checkpoint),
-                *(self._plans(survey, decision) if survey and decision else ()),
+                *(self._plans(estimate, decision) if estimate and decision else ()),
             ]
         return outcome
 
     def _charge(self, now: float) -> None:
         total = ledger.Charge()
-        for site, member in self.members.items():
-            if member.uncharged:
-                member.uncharged = False
-                total = total.plus(ledger.charge(self.state, self._links, site, member.report.run, member.part))
+        for site, site_state in self.sites_heard.items():
+            if site_state.uncharged:
+                site_state.uncharged = False
+                total = total.plus(
+                    ledger.charge(self.state, self._links, site, site_state.report.proxy_epoch, site_state.part)
+                )
         elapsed_s, self._charged_until = now - self._charged_until, now
         self.spending.charge(total.cost, elapsed_s)
         self._spend_per_s = total.cost / max(elapsed_s, self._settings.slot / 2)
@@ -139,9 +141,9 @@ class ServiceLoop:
             size_bytes = (self.state.bytes_per_forward * known + total.size_bytes) / (known + total.requests)
             self.state.bytes_per_forward = min(size_bytes, 1e12)
 
-    def _decide(self, survey: Survey, deadline_s: float) -> Decision:
+    def _decide(self, estimate: Estimate, deadline_s: float) -> Decision:
         started = time.perf_counter()
-        decision = self._planner.decide(survey.fleet, self.spending.pricer, deadline_s)
+        decision = self._planner.decide(estimate.snapshot, self.spending.pricer, deadline_s)
         self._solve_s = time.perf_counter() - started
         if self._settings.shadow:
             self.spending.pricer.charge(decision.spend_per_s * self._settings.slot)
@@ -153,7 +155,7 @@ class ServiceLoop:
             service=self.id, controller=self._me, term=self.state.term, seq=self.state.seq, checkpoint=checkpoint
         )
 
-    def _plans(self, survey: Survey, decision: Decision) -> list[Plan]:
+    def _plans(self, estimate: Estimate, decision: Decision) -> list[Plan]:
         slot_s = float(self._settings.slot)
         return [
             Plan(
@@ -162,22 +164,22 @@ class ServiceLoop:
                 controller=self._me,
                 term=self.state.term,
                 seq=self.state.seq,
-                boot=self.members[site].report.boot,
-                report_seq=self.members[site].report.seq,
+                agent_epoch=self.sites_heard[site].report.agent_epoch,
+                report_seq=self.sites_heard[site].report.seq,
                 slot_s=slot_s,
                 ttl_s=max(_TTL_SLOTS * slot_s, _MIN_TTL_S),
                 **order._asdict(),
             )
-            for site, order in orders(self.members, survey, decision, self._links, self.mode).items()
+            for site, order in orders(self.sites_heard, estimate, decision, self._links, self.mode).items()
         ]
 
-    def _show(self, survey: Survey | None, decision: Decision | None, now: float) -> None:
+    def _show(self, estimate: Estimate | None, decision: Decision | None, now: float) -> None:
         state, sites = self.state, list[SiteView]()
-        if survey:
+        if estimate:
             planned = None if self.mode == "pause" else decision
-            sites = site_views(self.members, survey, planned, state, now)
+            sites = site_views(self.sites_heard, estimate, planned, state, now)
         budget = self.spending.view(decision.price_s if decision else 0.0)
-        if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.swamped) > 0):
+        if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.saturated) > 0):
             self._narrated_at = now
             log.log(logging.WARNING if budget.over else logging.INFO, "%s: %s", state.name, self._narrator.reason)
         standing_by = self.leadership.leader and not self.leadership.leading
@@ -194,7 +196,7 @@ class ServiceLoop:
             spend_per_s=self._spend_per_s,
             bytes_per_forward=state.bytes_per_forward,
             solve_s=self._solve_s,
-            prediction=prediction(survey.fleet, decision) if survey and decision else None,
+            prediction=prediction(estimate.snapshot, decision) if estimate and decision else None,
             budget=budget,
             sites=sites,
             missing=sorted(name for site, name in self.missing.items() if site not in state.drained),

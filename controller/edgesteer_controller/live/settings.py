@@ -17,7 +17,7 @@ _MIN_DEFAULT_PERIOD_S = 60.0
 _MAX_PERIOD_S = 366 * 86400.0
 
 
-class ServiceSettings(Struct, kw_only=True):
+class ServicePolicy(Struct, kw_only=True):
     budget: Rate | None = None
     budget_period: Duration | None = None
     forward_cost: Cost = 1.0
@@ -55,7 +55,7 @@ class ControllerSettings(DaemonSettings, kw_only=True):
     shadow: bool = False
     record: bool = False
     only: list[Name] | None = None
-    services: dict[Name, ServiceSettings] = {}
+    services: dict[Name, ServicePolicy] = {}
     links: list[LinkSettings] = []
 
     def __post_init__(self) -> None:
@@ -69,8 +69,8 @@ class ControllerSettings(DaemonSettings, kw_only=True):
             if service.budget_period is not None and (fix := self.period_fix(service.budget_period)):
                 raise ValueError(f"services.{name}.budget_period = {service.budget_period:g} s: {fix}")
 
-    def service(self, service_id: str) -> ServiceSettings:
-        return next((each for name, each in self.services.items() if name.id == service_id), ServiceSettings())
+    def service(self, service_id: str) -> ServicePolicy:
+        return next((each for name, each in self.services.items() if name.id == service_id), ServicePolicy())
 
     def steers(self, service_id: str) -> bool:
         return self.only is None or any(name.id == service_id for name in self.only)

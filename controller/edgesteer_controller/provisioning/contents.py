@@ -7,7 +7,7 @@ import jinja2
 
 from edgesteer_common.protocol.messages import Lease, announcement_topic, lease_topic, plan_topic, report_topic
 from edgesteer_controller.provisioning.authority import CONTROLLER, Authority, Credential
-from edgesteer_controller.provisioning.inventory import FIRST_DEVICE_PORT, Roster, Site
+from edgesteer_controller.provisioning.inventory import FIRST_DEVICE_PORT, Inventory, SiteEntry
 
 Files = dict[str, bytes]
 
@@ -24,29 +24,31 @@ _TEMPLATES.globals.update(
 )
 
 
-def site_folder(site: Site) -> str:
+def site_folder(site: SiteEntry) -> str:
     return f"sites/{site.name.id}"
 
 
-def site_setup(roster: Roster, site: Site) -> Files:
+def site_setup(inventory: Inventory, site: SiteEntry) -> Files:
     files = {
-        "agent.toml": _render("agent.toml", roster=roster, site=site, first_port=FIRST_DEVICE_PORT),
+        "agent.toml": _render("agent.toml", inventory=inventory, site=site, first_port=FIRST_DEVICE_PORT),
         "edgesteer-agent.service": _render("edgesteer-agent.service"),
         "install.sh": _render("install.sh", roles={"agent": "."}),
     }
     return _under(site_folder(site), files)
 
 
-def site_certificates(authority: Authority, site: Site, days: int) -> Files:
+def site_certificates(authority: Authority, site: SiteEntry, days: int) -> Files:
     return _under(site_folder(site), _credential_files(authority, "site", authority.for_site(site.name.id, days)))
 
 
-def controller_setup(roster: Roster) -> Files:
+def controller_setup(inventory: Inventory) -> Files:
     files = {
-        "controller.toml": _render("controller.toml", roster=roster),
+        "controller.toml": _render("controller.toml", inventory=inventory),
         "token": f"{secrets.token_urlsafe(32)}\n".encode(),
         "edgesteer-controller.service": _render("edgesteer-controller.service"),
-        "broker/mosquitto.conf": _render("mosquitto.conf", roster=roster, max_packet_bytes=Lease.max_bytes + 1024),
+        "broker/mosquitto.conf": _render(
+            "mosquitto.conf", inventory=inventory, max_packet_bytes=Lease.max_bytes + 1024
+        ),
         "broker/mosquitto.acl": _render("mosquitto.acl", controller=CONTROLLER),
         "broker/edgesteer-broker.service": _render("edgesteer-broker.service"),
         "install.sh": _render("install.sh", roles={"broker": "broker", "controller": "."}),
@@ -54,9 +56,9 @@ def controller_setup(roster: Roster) -> Files:
     return _under("controller", files)
 
 
-def controller_certificates(authority: Authority, roster: Roster, days: int) -> Files:
+def controller_certificates(authority: Authority, inventory: Inventory, days: int) -> Files:
     own = _credential_files(authority, "controller", authority.for_controller(days))
-    brokers = _credential_files(authority, "broker", authority.for_broker(roster.broker.host, days))
+    brokers = _credential_files(authority, "broker", authority.for_broker(inventory.broker.host, days))
     return _under("controller", own | _under("broker", brokers))
 
 

@@ -21,60 +21,60 @@ from edgesteer_controller.provisioning.contents import (
     site_folder,
     site_setup,
 )
-from edgesteer_controller.provisioning.inventory import Roster, Site
+from edgesteer_controller.provisioning.inventory import Inventory, SiteEntry
 
-ROSTER = "fleet.json"
+INVENTORY = "fleet.json"
 _CERTIFICATE, _KEY = "authority/ca.pem", "authority/ca.key"
 
 
-def start_fleet(folder: Path, roster: Roster, days: int) -> None:
-    roster.check()
+def start_fleet(folder: Path, inventory: Inventory, days: int) -> None:
+    inventory.check()
     for name in ("authority", "controller", "sites"):
         if (folder / name).exists():
-            raise UserError(f"{folder / name} exists, but {ROSTER} does not. Restore that, or name a new folder.")
+            raise UserError(f"{folder / name} exists, but {INVENTORY} does not. Restore that, or name a new folder.")
     authority = Authority.create()
     files = {_CERTIFICATE: authority.credential.certificate, _KEY: authority.credential.key}
-    files |= controller_setup(roster) | controller_certificates(authority, roster, days)
-    for site in roster.sites:
-        files |= site_setup(roster, site) | site_certificates(authority, site, days)
-    _write(folder, files | {ROSTER: roster.encode()})
+    files |= controller_setup(inventory) | controller_certificates(authority, inventory, days)
+    for site in inventory.sites:
+        files |= site_setup(inventory, site) | site_certificates(authority, site, days)
+    _write(folder, files | {INVENTORY: inventory.encode()})
 
 
-def add_sites(folder: Path, roster: Roster, defaults: Roster, sites: Sequence[Site], days: int) -> None:
+def add_sites(folder: Path, inventory: Inventory, defaults: Inventory, sites: Sequence[SiteEntry], days: int) -> None:
     """The new sites take their proxy, workers and services from `defaults`."""
     for site in sites:
-        if known := roster.site(site.name):
+        if known := inventory.site(site.name):
             raise UserError(
                 f"the fleet has a site '{known.name}' already. For a new certificate: --renew NAME. "
                 f"For another address, edit {folder / site_folder(known) / 'agent.toml'}."
             )
         if (taken := folder / site_folder(site)).exists():
-            raise UserError(f"{taken} exists, but is not in {ROSTER}. Move it away first.")
-    grown = replace(roster, sites=[*roster.sites, *sites])
+            raise UserError(f"{taken} exists, but is not in {INVENTORY}. Move it away first.")
+    grown = replace(inventory, sites=[*inventory.sites, *sites])
     grown.check()
     replace(defaults, sites=list(sites)).check()
     authority, files = _authority(folder), Files()
     for site in sites:
         files |= site_setup(defaults, site) | site_certificates(authority, site, days)
-    _write(folder, files | {ROSTER: grown.encode()})
+    _write(folder, files | {INVENTORY: grown.encode()})
 
 
-def renew(folder: Path, roster: Roster, names: Sequence[Name], days: int) -> list[str]:
+def renew(folder: Path, inventory: Inventory, names: Sequence[Name], days: int) -> list[str]:
     """New keys and certificates for the sites in `names`, or for every machine. Returns the folders that changed."""
-    sites = [_known(roster, name) for name in names] or roster.sites
+    sites = [_known(inventory, name) for name in names] or inventory.sites
     authority = _authority(folder)
-    files = {} if names else controller_certificates(authority, roster, days)
+    files = {} if names else controller_certificates(authority, inventory, days)
     for site in sites:
         files |= site_certificates(authority, site, days)
     _write(folder, files)
     return ([] if names else ["controller"]) + [site_folder(site) for site in sites]
 
 
-def _known(roster: Roster, name: Name) -> Site:
-    if site := roster.site(name):
+def _known(inventory: Inventory, name: Name) -> SiteEntry:
+    if site := inventory.site(name):
         return site
     raise UserError(
-        f"--renew: the fleet has no site '{name}'; {suggestion(name, (each.name for each in roster.sites))}"
+        f"--renew: the fleet has no site '{name}'; {suggestion(name, (each.name for each in inventory.sites))}"
     )
 
 

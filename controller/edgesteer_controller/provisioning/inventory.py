@@ -3,7 +3,7 @@
 import json
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import msgspec
 from msgspec import Meta, Struct
@@ -14,6 +14,7 @@ from edgesteer_common.config.values import Address, parse_host
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import MAX_SERVICES, MAX_SITES, MAX_WORKERS
+from edgesteer_common.proxies import ProxyName
 
 FORMAT_VERSION = 1
 FIRST_DEVICE_PORT = 8101
@@ -44,12 +45,12 @@ class Location(str):
         return given
 
 
-class Service(Struct):
+class ServiceEntry(Struct):
     name: Name
     upstream: Address
 
 
-class Site(Struct):
+class SiteEntry(Struct):
     """A port in `location` is the peer port of the first service; the next services count up from it."""
 
     name: Name
@@ -60,15 +61,15 @@ class Site(Struct):
         return Address.of(first.host, first.port + service_index)
 
 
-class Roster(Struct, kw_only=True):
+class Inventory(Struct, kw_only=True):
     """`proxy`, `workers` and `services` are what a new site starts with."""
 
     version: int = FORMAT_VERSION
     controller: Location
-    proxy: Literal["haproxy", "envoy"]
+    proxy: ProxyName
     workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)]
-    services: list[Service]
-    sites: list[Site]
+    services: list[ServiceEntry]
+    sites: list[SiteEntry]
 
     @property
     def broker(self) -> Address:
@@ -80,7 +81,7 @@ class Roster(Struct, kw_only=True):
         taken = {service.upstream.port for service in self.services} | self._proxy_ports() | {self.broker.port}
         return next(port for port in count(_DASHBOARD_PORT) if port not in taken)
 
-    def site(self, name: Name) -> Site | None:
+    def site(self, name: Name) -> SiteEntry | None:
         return next((site for site in self.sites if site.name.id == name.id), None)
 
     def check(self) -> None:
@@ -122,12 +123,12 @@ class Roster(Struct, kw_only=True):
         return msgspec.json.format(msgspec.json.encode(self, enc_hook=str)) + b"\n"
 
 
-def load_roster(path: Path) -> Roster:
+def load_inventory(path: Path) -> Inventory:
     try:
         fields = json.loads(read_text(path, _MAX_BYTES))
         version = fields["version"]
     except (json.JSONDecodeError, RecursionError, KeyError, TypeError):
-        raise UserError(f"{path}: this is not a fleet's roster. Restore it from a backup.") from None
+        raise UserError(f"{path}: this is not a fleet's inventory. Restore it from a backup.") from None
     if version != FORMAT_VERSION:
         raise UserError(f"{path}: it has format {version}, and this release reads {FORMAT_VERSION}. Upgrade edgesteer.")
-    return convert(fields, Roster, str(path))
+    return convert(fields, Inventory, str(path))

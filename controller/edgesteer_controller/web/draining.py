@@ -10,7 +10,7 @@ from edgesteer_controller.web.health import is_heard
 def drain_risk(loop: ServiceLoop, site: str) -> str | None:
     """Why requests for this service could fail, if they could."""
     if loop.view is None:
-        return "the controller has not measured the fleet yet" if site in loop.members else None
+        return "the controller has not measured the fleet yet" if site in loop.sites_heard else None
     sites = {each.id: each for each in loop.view.sites}
     serving = {each.id for each in sites.values() if each.capacity_rps > 0} - loop.state.drained
     if site not in serving:
@@ -18,7 +18,7 @@ def drain_risk(loop: ServiceLoop, site: str) -> str | None:
     serving.remove(site)
     if not serving:
         return f"{sites[site].name} is the last site that serves it"
-    targets = {origin: member.open_peers for origin, member in loop.members.items() if origin in sites}
+    targets = {origin: site_state.open_peers for origin, site_state in loop.sites_heard.items() if origin in sites}
     for origin, peers in targets.items():
         relies_on_it = origin == site or (origin not in serving and is_heard(sites[origin]) and site in peers)
         if relies_on_it and not peers & serving:

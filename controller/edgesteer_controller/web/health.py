@@ -93,7 +93,7 @@ def _service_concerns(view: ServiceView) -> Iterator[tuple[Level, str]]:
     yield from where(
         "warning", "the plan is not applied at {}", lambda site: expects_plan(view, site) and not site.plan_applied
     )
-    yield from where("warning", "more work than capacity at {}", lambda site: _is_swamped(view, site))
+    yield from where("warning", "more work than capacity at {}", lambda site: _is_saturated(view, site))
     if view.budget.over:
         least = f"serving everyone takes {amount(view.budget.least_per_s)}/s"
         shadow = view.mode == "shadow"
@@ -105,7 +105,7 @@ def _service_concerns(view: ServiceView) -> Iterator[tuple[Level, str]]:
         yield "note", "this controller stands by"
 
 
-def _is_swamped(view: ServiceView, site: SiteView) -> bool:
+def _is_saturated(view: ServiceView, site: SiteView) -> bool:
     """By the forecast, which is steadier than one slot's count, and after what the plan in force takes away."""
     forwarded = sum(flow.planned_share for flow in site.flows) if view.mode == "steer" else 0
     can_tell = view.leading or view.mode != "steer"

@@ -46,7 +46,7 @@ _OF_SITE: dict[str, tuple[str, Callable[[SiteView], float | None]]] = {
     "drained": ("1 if an operator has drained the site.", lambda site: site.drained),
     "report_age_seconds": ("Age of the site's last report.", lambda site: site.report_age_s),
     "arrivals_per_second": ("Requests from the site's own devices.", lambda site: site.arrival_rps),
-    "served_per_second": ("Requests served at the site, guests included.", lambda site: site.served_rps),
+    "served_per_second": ("Requests served at the site, other sites' included.", lambda site: site.served_rps),
     "failed_per_second": ("Answers of 5xx that the site's devices got.", lambda site: site.failed_rps),
     "capacity_per_second": ("Requests that the site can serve.", lambda site: site.capacity_rps),
     "in_flight_requests": ("Requests at the site's service now.", lambda site: site.in_flight),

@@ -147,7 +147,9 @@ def _site_names(loops: list[ServiceLoop]) -> Mapping[str, str]:
     """A drained or missing site can be named even while it is switched off."""
     drained = {site: site for loop in loops for site in loop.state.drained}
     missing = {site: name for loop in loops for site, name in loop.missing.items()}
-    return drained | missing | {site: member.name for loop in loops for site, member in loop.members.items()}
+    return (
+        drained | missing | {site: site_state.name for loop in loops for site, site_state in loop.sites_heard.items()}
+    )
 
 
 def _names(loops: list[ServiceLoop]) -> str:

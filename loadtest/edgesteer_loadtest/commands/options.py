@@ -8,7 +8,8 @@ import click
 
 from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
-from edgesteer_common.runtime.programs import find_program
+from edgesteer_common.proxies import PROXIES
+from edgesteer_common.runtime.programs import installed_proxy
 
 _MAX_TIME_S = 86400
 
@@ -16,9 +17,9 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 proxy_option = click.option(
     "--proxy",
-    type=click.Choice(["haproxy", "envoy"], case_sensitive=False),
-    default=lambda: "haproxy" if find_program("haproxy") else "envoy",
-    help="The proxy that agents run.  [default: haproxy if it is installed]",
+    type=click.Choice(list(PROXIES), case_sensitive=False),
+    default=installed_proxy,
+    help="The proxy that agents run.  [default: the first that is installed]",
 )
 logs_option = click.option(
     "--logs", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Keep every process's log here."

@@ -30,7 +30,7 @@ class Figures(msgspec.Struct):
     spend_per_s: float | None
 
 
-class Run(msgspec.Struct):
+class TrialResult(msgspec.Struct):
     """The timeline takes in the warm-up; all else leaves it out."""
 
     plant: str
@@ -58,14 +58,14 @@ class Run(msgspec.Struct):
         return found
 
 
-def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: float) -> Run:
+def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: float) -> TrialResult:
     assert job.duration_s
     span = (warm_up_s, job.duration_s)
     measured = samples.started(*span)
     statuses, counts = np.unique(measured.status[~measured.ok], return_counts=True)
     edges_s = np.linspace(0, job.duration_s, min(math.ceil(job.duration_s), _MAX_TIMELINE_POINTS) + 1).tolist()
     answered = samples.where(samples.ok)
-    return Run(
+    return TrialResult(
         plant=plant,
         policy=policy,
         seed=job.seed,

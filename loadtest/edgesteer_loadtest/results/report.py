@@ -13,7 +13,7 @@ from edgesteer_common.errors import UserError
 from edgesteer_common.reporting.report_page import Block, Download, Figure, Heading, Paragraph, Table, write_page
 from edgesteer_common.reporting.tables import write_csv
 from edgesteer_loadtest.policies import Deployed
-from edgesteer_loadtest.results.figures import PERCENTILES, Figures, Run
+from edgesteer_loadtest.results.figures import PERCENTILES, Figures, TrialResult
 from edgesteer_loadtest.results.summary import Results, Row, grouped, mean_of, warnings_of
 from edgesteer_loadtest.results.views import comparison_tables, plant_table
 
@@ -45,7 +45,7 @@ def _summary_cells(row: Row) -> list[object]:
     return [*astuple(row)[:-1], *(astuple(row.ratios) if row.ratios else [None] * 3)]
 
 
-def _run_cells(run: Run) -> list[list[object]]:
+def _run_cells(run: TrialResult) -> list[list[object]]:
     """The whole plant first, with no site name."""
     sites = [("", run.total), *run.sites.items()]
     return [[run.plant, run.policy, run.seed, site, *astuple(figures)] for site, figures in sites]
@@ -82,7 +82,7 @@ def _introduction(results: Results) -> str:
     return " ".join(sentences)
 
 
-def _timeline(by_policy: dict[str, list[Run]], warm_up_s: float) -> Figure:
+def _timeline(by_policy: dict[str, list[TrialResult]], warm_up_s: float) -> Figure:
     lines = {
         policy: (runs[0].timeline_s, _means(run.timeline_mean_ms for run in runs)) for policy, runs in by_policy.items()
     }
@@ -92,7 +92,7 @@ def _timeline(by_policy: dict[str, list[Run]], warm_up_s: float) -> Figure:
     return _embedded(figure, "Latency over time" + (", with the warm-up shaded" if warm_up_s else ""))
 
 
-def _distribution(by_policy: dict[str, list[Run]]) -> Figure:
+def _distribution(by_policy: dict[str, list[TrialResult]]) -> Figure:
     """The axis stretches the tail: 90, 99 and 99.9% are evenly spaced."""
     places = [100 / (100 - percent) for percent in PERCENTILES]
     lines = {policy: (places, _means(run.percentiles_ms for run in runs)) for policy, runs in by_policy.items()}

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import msgspec
 
 from edgesteer_loadtest.policies import REFERENCE
-from edgesteer_loadtest.results.figures import Run
+from edgesteer_loadtest.results.figures import TrialResult
 
 RESULTS_VERSION = 1
 
@@ -57,10 +57,10 @@ class Results(msgspec.Struct):
     summary: list[Row]
     geometric_means: dict[str, Ratios]
     warnings: list[str]
-    runs: list[Run]
+    runs: list[TrialResult]
 
 
-def summarise(setup: Setup, runs: list[Run]) -> Results:
+def summarise(setup: Setup, runs: list[TrialResult]) -> Results:
     rows = [_row(repeats) for repeats in grouped(runs).values()]
     references = {row.plant: row for row in rows if row.policy == REFERENCE}
     for row in rows:
@@ -74,11 +74,11 @@ def summarise(setup: Setup, runs: list[Run]) -> Results:
     return Results(RESULTS_VERSION, setup, rows, means, warnings_of(runs), runs)
 
 
-def warnings_of(runs: Iterable[Run]) -> list[str]:
+def warnings_of(runs: Iterable[TrialResult]) -> list[str]:
     return [f"{run.plant}, {run.policy}, seed {run.seed}: {text}" for run in runs for text in run.warnings()]
 
 
-def grouped(runs: Iterable[Run]) -> dict[tuple[str, str], list[Run]]:
+def grouped(runs: Iterable[TrialResult]) -> dict[tuple[str, str], list[TrialResult]]:
     """The repeats of each plant and policy."""
     groups = defaultdict(list)
     for run in runs:
@@ -96,7 +96,7 @@ def _spread_of(values: Iterable[float | None]) -> float | None:
     return statistics.stdev(known) if len(known) > 1 else None
 
 
-def _row(repeats: list[Run]) -> Row:
+def _row(repeats: list[TrialResult]) -> Row:
     totals = [run.total for run in repeats]
     return Row(
         plant=repeats[0].plant,

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import msgspec
 
-from edgesteer_loadtest.rig.link import Link
-from edgesteer_loadtest.rig.standin import Service, SpareCapacity, Workers
+from edgesteer_loadtest.rig.link import Relay
+from edgesteer_loadtest.rig.standin import SpareCapacity, StandIn, WorkerPool
 
 READY_LINE = "the floor is up"
 
@@ -53,11 +53,11 @@ async def _listen(port: int, protocol: Callable[[], asyncio.BaseProtocol]) -> No
 
 async def _serve(floor: Floor) -> None:
     for spec in floor.services:
-        workers = Workers(spec.workers, spec.service_time_s, spec.variation, f"{floor.seed}/{spec.site_id}")
-        await _listen(spec.port, partial(Service, spec.site_id, workers.admit))
+        workers = WorkerPool(spec.workers, spec.service_time_s, spec.variation, f"{floor.seed}/{spec.site_id}")
+        await _listen(spec.port, partial(StandIn, spec.site_id, workers.admit))
         await _listen(spec.load_port, partial(SpareCapacity, workers))
     for link in floor.links:
-        await _listen(link.port, partial(Link, link.target_port, link.rtt_s))
+        await _listen(link.port, partial(Relay, link.target_port, link.rtt_s))
     print(READY_LINE, flush=True)
     await asyncio.Event().wait()
 

@@ -47,7 +47,7 @@ class _End(Connection):
         self.other.send(self._held.popleft())
 
 
-class Link(_End):
+class Relay(_End):
     """The caller's end. A new connection carries nothing for one round trip, as a real handshake would have it."""
 
     def __init__(self, target_port: int, rtt_s: float) -> None:

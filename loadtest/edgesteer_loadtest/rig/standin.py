@@ -23,7 +23,7 @@ _CHUNKED = re.compile(rb"\r\ntransfer-encoding:", re.IGNORECASE)
 _CLOSE = re.compile(rb"\r\nconnection: *close| HTTP/1\.0\r\n", re.IGNORECASE)
 
 
-class Workers:
+class WorkerPool:
     """First come, first served. End times are worked out on arrival, so a late timer costs no capacity."""
 
     def __init__(self, count: int, service_time_s: float, variation: float, seed: str) -> None:
@@ -58,7 +58,7 @@ class Workers:
         return self._random.gammavariate(shape, self._service_time_s / shape)
 
 
-class Service(Connection):
+class StandIn(Connection):
     """One HTTP/1.1 connection. Each answer names the site. `/health` is answered at once and takes no worker."""
 
     def __init__(self, site_id: str, admit: Callable[[float], float | None]) -> None:
@@ -128,7 +128,7 @@ class Service(Connection):
 class SpareCapacity(asyncio.Protocol):
     """Answers HAProxy's `agent-check` with the share of capacity that is free, which scales the server's weight."""
 
-    def __init__(self, workers: Workers) -> None:
+    def __init__(self, workers: WorkerPool) -> None:
         self._workers = workers
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -34,7 +34,7 @@ class Budget:
     period_s: float
 
 
-class Fleet:
+class SteeredFleet:
     """The broker and the agents. Until the controller is started, every site serves its own requests."""
 
     def __init__(self, group: Children, layout: Layout, proxy: str, broker: str, http_port: int | None = None) -> None:

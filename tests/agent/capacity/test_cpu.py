@@ -6,7 +6,7 @@ import pytest
 
 from edgesteer_agent.capacity import container
 from edgesteer_agent.capacity.container import Container, NoSample
-from edgesteer_agent.capacity.cpu import CpuModel, Sample, Span
+from edgesteer_agent.capacity.cpu import CpuModel, CpuSample, Span
 from edgesteer_agent.capacity.engine import Engine, cpu_limit
 from edgesteer_agent.readings import Timing
 
@@ -110,7 +110,7 @@ class Scripted:
         for _ in range(seconds):
             self.now, self.used_s = self.now + 1, self.used_s + 10 * cost_s
             if cpus is not None:
-                self.samples.append(Sample(self.now, cpus, self.used_s))
+                self.samples.append(CpuSample(self.now, cpus, self.used_s))
             timings = [Timing(".local", self.now - tenth / 10, latency_s) for tenth in range(10)]
             self.source.observe(timings, 10, 0, self.now)
         return self.source.capacity()
@@ -129,7 +129,7 @@ def test_samples_that_fall_between_readings_add_no_noise(monkeypatch):
     for reading in range(1, 40):
         now = reading * 0.55
         if (sampled_at := now // 0.9 * 0.9) > now - 0.55:
-            scripted.samples.append(Sample(sampled_at, 2, sampled_at))
+            scripted.samples.append(CpuSample(sampled_at, 2, sampled_at))
         scripted.source.observe([], 55, 0, now)
         rates.append(scripted.source.capacity().rps)
     assert rates[5:] == pytest.approx([200] * 34, rel=0.01)

@@ -55,8 +55,8 @@ def test_a_restarted_proxys_counter_gives_no_false_rate(before, after):
     fields = {"site": "a", "broker": "mqtt://b", "state_dir": "s", "services": {"s": {"listen": "0.0.0.0:1"}}}
     site = Site(convert(fields, AgentSettings, "test"), "boot", {}, SiteMemory())
     readings = [("one", before - 10), ("one", before), ("two", after), ("two", after + 10)]
-    for now, (run, arrivals) in enumerate(readings):
-        site.observe(run, {"s": Reading(arrivals)}, now)
+    for now, (proxy_epoch, arrivals) in enumerate(readings):
+        site.observe(proxy_epoch, {"s": Reading(arrivals)}, now)
     report = site.report({}, 3)
     assert (report.services[0].arrivals, report.interval_s) == (20, 2)
 

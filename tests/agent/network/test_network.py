@@ -45,9 +45,15 @@ def test_the_broker_and_a_peer_are_found_when_their_names_appear_and_followed_wh
             wait_for(lambda: "not known" in (agent.session.trouble or ""), "the broker's name to fail")
             hosts["broker.test"] = "127.0.0.1"
             report = wait_for(lambda: agent.session.connected and agent.last_report, "the broker")
-            ids = {"site": "a", "service": "inspect", "controller": "c", "boot": report.boot, "report_seq": report.seq}
+            ids = {
+                "site": "a",
+                "service": "inspect",
+                "controller": "c",
+                "agent_epoch": report.agent_epoch,
+                "report_seq": report.seq,
+            }
             peers = {"b": Peer(f"b.test:{peer_port}", 1, 1)}
-            agent.session.publish(Plan(**ids, term=1, seq=1, slot_s=1, ttl_s=600, stay=0, peers=peers))
+            agent.session.publish(Plan(**ids, term=1, seq=1, slot_s=1, ttl_s=600, local_share=0, peers=peers))
             wait_for(lambda: agent.last_report.services[0].in_force.state == "plan", "the plan")
             assert call(port).site == "local"
             for ip in ("127.0.0.2", "127.0.0.3"):

@@ -12,7 +12,7 @@ import pytest
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
 from edgesteer_agent.proxies.registry import make_driver
-from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.settings import load_settings
@@ -74,8 +74,8 @@ class Site:
             self.process.kill()
             self.process.wait()
 
-    def steer(self, stay=SCALE, **changes):
-        self.driver.apply("inspect", replace(PLAN, stay=stay, unguarded_stay=stay, **changes))
+    def steer(self, local_share=SCALE, **changes):
+        self.driver.apply("inspect", replace(PLAN, local_share=local_share, unguarded_share=local_share, **changes))
 
     def read(self):
         return self.driver.read()["inspect"]
@@ -102,14 +102,14 @@ def test_requests_follow_the_plan_and_are_counted_and_timed(site, guarded):
         site.add_guard()
     site.start()
     assert sites_of(site.port, 20) == {"north": 20}
-    site.steer(stay=7000)
+    site.steer(local_share=7000)
     served = sites_of(site.port, 600)
     assert 0.58 < served["north"] / 600 < 0.82
     assert sites_of(site.peer_port, 20) == {"north": 20}
     timings = []
     wait_for(lambda: timings.extend(site.read().timings) or len(timings) == 640, "every request's timing")
     reading = site.read()
-    expected = {LOCAL: served["north"] + 20, "south": served["south"], GUESTS: 20}
+    expected = {LOCAL: served["north"] + 20, "south": served["south"], INBOUND: 20}
     assert reading.arrivals == 620
     assert {key: counts.requests for key, counts in reading.counts.items()} == expected
     assert {key: sum(timing.destination == key for timing in timings) for key in expected} == expected
@@ -117,10 +117,10 @@ def test_requests_follow_the_plan_and_are_counted_and_timed(site, guarded):
 
 def test_a_zero_share_gets_nothing_and_guests_are_never_forwarded(site):
     site.start()
-    site.steer(stay=0)
+    site.steer(local_share=0)
     assert sites_of(site.port, 50) == {"south": 50}
     assert sites_of(site.peer_port, 50) == {"north": 50}
-    site.steer(stay=SCALE)
+    site.steer(local_share=SCALE)
     assert sites_of(site.port, 50) == {"north": 50}
 
 
@@ -146,11 +146,11 @@ def test_the_operators_weights_are_left_alone_and_come_back_even_after_a_crash(s
     site.socket.tell("set weight inspect/here 77")
     site.driver.apply("inspect", IDLE)
     assert (site.weight("here"), site.weight("south")) == (77, 0)
-    site.steer(stay=2000)
+    site.steer(local_share=2000)
     assert (site.weight("here"), site.weight("south")) == (64, 256)
-    run, site.driver = site.driver.run, None  # dropped without a stop
+    proxy_epoch, site.driver = site.driver.proxy_epoch, None  # dropped without a stop
     site.start_driver()
-    assert site.driver.run == run
+    assert site.driver.proxy_epoch == proxy_epoch
     site.driver.stop()
     assert (site.weight("here"), site.weight("south")) == (77, 0)
 
@@ -158,7 +158,7 @@ def test_the_operators_weights_are_left_alone_and_come_back_even_after_a_crash(s
 def test_local_servers_keep_the_operators_ratio(site):
     servers = f"    server big {site.north.address} weight 3\n    # A server for each peer"
     site.start({"    # A server for each peer": servers}, {'local = "here"': 'local = ["here", "big"]'})
-    site.steer(stay=5000)
+    site.steer(local_share=5000)
     assert [site.weight(server) for server in ("here", "big", "south")] == [64, 192, 256]
 
 
@@ -166,22 +166,22 @@ def test_a_restart_or_cleared_counters_begin_a_new_run(site):
     site.start()
     sites_of(site.port, 3)
     site.read()
-    runs = [site.driver.run]
+    epochs = [site.driver.proxy_epoch]
     site.socket.tell("clear counters all")
     site.read()
-    runs.append(site.driver.run)
+    epochs.append(site.driver.proxy_epoch)
     site.stop_haproxy()
     with pytest.raises(ProxyError):
         site.read()
     site.start_haproxy()
-    site.steer(stay=0)
-    assert len({*runs, site.driver.run}) == 3
+    site.steer(local_share=0)
+    assert len({*epochs, site.driver.proxy_epoch}) == 3
     assert sites_of(site.port, 10) == {"south": 10}
 
 
 def test_a_peer_with_no_server_is_reported_down_and_gets_nothing(site):
     site.start()
-    site.steer(stay=0, peers={"west": Address(site.south.address)}, weights={"west": SCALE})
+    site.steer(local_share=0, peers={"west": Address(site.south.address)}, weights={"west": SCALE})
     assert site.read().up["west"] is False
     assert sites_of(site.port, 10) == {"north": 10}
 
@@ -189,7 +189,7 @@ def test_a_peer_with_no_server_is_reported_down_and_gets_nothing(site):
 def test_a_refused_weight_gives_the_cause(site):
     site.start({"random(1)": "static-rr"})
     with pytest.raises(ProxyError, match="static LB algorithm"):
-        site.steer(stay=5000)
+        site.steer(local_share=5000)
 
 
 def test_a_second_frontend_on_the_backend_and_a_missing_log_are_noticed(site, caplog):
@@ -242,7 +242,7 @@ def test_a_version_1_record_still_gives_the_weights_back(site):
     (site.folder / "existing.json").write_text(record)
     site.start_driver()
     site.driver.apply("inspect", IDLE)
-    assert (site.driver.run, site.weight("here")) == ("a1", 9)
+    assert (site.driver.proxy_epoch, site.weight("here")) == ("a1", 9)
 
 
 def test_an_overloaded_site_with_weights_alone_is_relieved_by_a_real_controller(site, tmp_path):

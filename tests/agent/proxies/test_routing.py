@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from edgesteer_agent.proxies.managed.server_slots import SEATS
-from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
+from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import whole_weights
 from tests.support.basics import wait_for
 from tests.support.traffic import Load, call, connect, open_websocket, sites_of
@@ -24,7 +24,7 @@ def hold(pool, gateway, count):
 def test_requests_follow_the_weights_and_are_counted_and_timed(gateway):
     north, south, west = gateway("north"), gateway("south"), gateway("west")
     north.meet(south, west)
-    north.steer(stay=7000, weights=whole_weights({"south": 2, "west": 1}))
+    north.steer(local_share=7000, weights=whole_weights({"south": 2, "west": 1}))
     served = sites_of(north.port, 1000)
     assert served == pytest.approx({"north": 700, "south": 200, "west": 100}, abs=75)
     timings = []
@@ -36,7 +36,7 @@ def test_requests_follow_the_weights_and_are_counted_and_timed(gateway):
         assert reading.counts[destination].bytes > 50 * served[name]
         assert reading.counts[destination].errors == 0
     assert {timing.destination for timing in timings} == {LOCAL, "south", "west"}
-    assert (south.read().arrivals, south.read().counts[GUESTS].requests) == (0, served["south"])
+    assert (south.read().arrivals, south.read().counts[INBOUND].requests) == (0, served["south"])
 
 
 def test_a_split_holds_when_it_is_nudged_every_two_requests(gateway):
@@ -44,7 +44,7 @@ def test_a_split_holds_when_it_is_nudged_every_two_requests(gateway):
     north.meet(south)
     remote = 0
     for slot in range(500):
-        north.steer(stay=9000 + slot % 2, weights={"south": 10_000})
+        north.steer(local_share=9000 + slot % 2, weights={"south": 10_000})
         remote += sites_of(north.port, 4 if slot % 2 else 0)["south"] + sites_of(north.port, 1)["south"]
     assert 0.065 <= remote / 1500 <= 0.135  # over four standard deviations each way
 
@@ -52,7 +52,7 @@ def test_a_split_holds_when_it_is_nudged_every_two_requests(gateway):
 def test_a_zero_share_gets_nothing(gateway):
     north, south, west = gateway("north"), gateway("south"), gateway("west")
     north.meet(south, west)
-    north.steer(stay=0, weights=whole_weights({"south": 0.002, "west": 0}))
+    north.steer(local_share=0, weights=whole_weights({"south": 0.002, "west": 0}))
     assert sites_of(north.port, 200) == {"south": 200}
 
 
@@ -102,7 +102,7 @@ def test_plans_that_point_at_each_other_make_one_hop_and_then_a_503(gateway):
     north, south = gateway("north"), gateway("south", same_kind=True)
     for one, other in ((north, south), (south, north)):
         one.meet(other)
-        one.steer(stay=0, weights={other.name: 10_000})
+        one.steer(local_share=0, weights={other.name: 10_000})
     assert (sites_of(north.port, 20), sites_of(south.port, 20)) == ({"south": 20}, {"north": 20})
     north.service.stop()
     south.service.stop()
@@ -127,18 +127,18 @@ def test_peers_take_over_from_a_dead_service_with_no_new_routing(gateway):
 def test_a_dead_peer_costs_no_request(gateway):
     north, south = gateway("north"), gateway("south")
     north.meet(south)
-    north.steer(stay=0, weights={"south": 10_000})
+    north.steer(local_share=0, weights={"south": 10_000})
     assert sites_of(north.port, 5) == {"south": 5}
     south.driver.stop()
     assert sites_of(north.port, 20) == {"north": 20}
     assert north.read().counts["south"].requests == 5
 
 
-@pytest.mark.parametrize("stay", [0, 10_000])
-def test_a_request_that_reached_a_service_is_never_sent_again(gateway, stay):
+@pytest.mark.parametrize("local_share", [0, 10_000])
+def test_a_request_that_reached_a_service_is_never_sent_again(gateway, local_share):
     north, south = gateway("north"), gateway("south")
     north.meet(south)
-    north.steer(stay=stay, guard=8, weights={"south": 10_000})
+    north.steer(local_share=local_share, guard=8, weights={"south": 10_000})
     for status in (503, "hang up"):
         for service in (north.service, south.service):
             service.status = status
@@ -146,16 +146,16 @@ def test_a_request_that_reached_a_service_is_never_sent_again(gateway, stay):
         answer = call(north.port, headers={"x-envoy-retry-on": "5xx,reset"})
         assert answer.status in (502, 503)
         assert north.service.seen[answer.id] + south.service.seen[answer.id] == 1
-    assert north.read().counts[LOCAL if stay else "south"].errors == 2
+    assert north.read().counts[LOCAL if local_share else "south"].errors == 2
 
 
 def test_a_keep_alive_client_follows_a_new_split_and_a_websocket_stays_open(gateway):
     north, south = gateway("north"), gateway("south")
     north.meet(south)
-    north.steer(stay=9000, weights={"south": 10_000})
+    north.steer(local_share=9000, weights={"south": 10_000})
     with closing(connect(north.port)) as connection, closing(open_websocket(north.port)) as websocket:
         before = sum(call(connection).site == "south" for _ in range(200))
-        north.steer(stay=2000)
+        north.steer(local_share=2000)
         after = sum(call(connection).site == "south" for _ in range(200))
         websocket.sendall(b"still here")
         assert websocket.recv(100) == b"still here"
@@ -168,12 +168,14 @@ def test_weights_change_and_sites_come_and_go_under_load_with_no_failure(gateway
         for change in range(100):
             newcomer = f"site{change // 4}"  # more names than seats
             peers = {"south": south.address, newcomer: west.address}
-            north.steer(stay=change * 37 % 100 * 50, peers=peers, weights=whole_weights({"south": 1, newcomer: 2}))
+            north.steer(
+                local_share=change * 37 % 100 * 50, peers=peers, weights=whole_weights({"south": 1, newcomer: 2})
+            )
             wait_for(lambda count=change: len(load.answers) > 2 * count, "traffic", every=0.005)
     assert load.failures() == []
     counts = north.read().counts
-    assert len(counts) > len(SEATS)
-    forwarded = sum(count.requests for key, count in counts.items() if key not in (LOCAL, GUESTS))
+    assert len(counts) > len(SERVER_SLOTS)
+    forwarded = sum(count.requests for key, count in counts.items() if key not in (LOCAL, INBOUND))
     assert forwarded == sum(answer.site != "north" for answer in load.answers) > 0
 
 
@@ -185,4 +187,4 @@ def test_peers_are_told_when_a_site_does_not_accept(gateway):
     assert call(south.peer_port).status == 200
     south.steer(accepting=True)
     wait_for(lambda: north.read().up["south"], "the peer to be seen up")
-    assert south.read().counts[GUESTS].requests == 1
+    assert south.read().counts[INBOUND].requests == 1

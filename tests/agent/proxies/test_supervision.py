@@ -33,11 +33,11 @@ def succeed(gateway, settings=None):
 def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
     north, south = gateway("north"), gateway("south")
     north.meet(south)
-    north.steer(stay=0, weights={"south": 10_000})
+    north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
-    run = north.driver.run
+    proxy_epoch = north.driver.proxy_epoch
     os.kill(pid_of(north), signal.SIGKILL)
-    wait_for(lambda: north.supervise() or north.driver.run != run, "a new run")
+    wait_for(lambda: north.supervise() or north.driver.proxy_epoch != proxy_epoch, "a new run")
     assert sites_of(north.port, 3) == {"south": 3}
     assert north.read().counts["south"].requests == 3
 
@@ -45,23 +45,23 @@ def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
 def test_the_next_agent_adopts_the_proxy_with_its_counters(gateway):
     north, south = gateway("north"), gateway("south")
     north.meet(south)
-    north.steer(stay=0, weights={"south": 10_000})
+    north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
-    before = (pid_of(north), north.driver.run)
+    before = (pid_of(north), north.driver.proxy_epoch)
     succeed(north)
-    assert (pid_of(north), north.driver.run) == before
+    assert (pid_of(north), north.driver.proxy_epoch) == before
     assert north.read().counts["south"].requests == 10
-    north.steer(stay=10_000)
+    north.steer(local_share=10_000)
     assert sites_of(north.port, 3) == {"north": 3}
     wait_for(lambda: north.read().timings, "timings to reach the new agent")
 
 
 def test_a_proxy_with_other_settings_is_replaced(gateway):
     north = gateway("north")
-    run = north.driver.run
+    proxy_epoch = north.driver.proxy_epoch
     services = {name: replace(service, timeout=Duration(5)) for name, service in north.settings.services.items()}
     succeed(north, replace(north.settings, services=services))
-    assert north.driver.run != run
+    assert north.driver.proxy_epoch != proxy_epoch
     assert call(north.port).site == "north"
 
 

@@ -3,9 +3,9 @@
 from msgspec.structs import replace
 
 from edgesteer_agent.core.site import SiteMemory
-from edgesteer_agent.proxies.managed.driver import RunRecord
+from edgesteer_agent.proxies.managed.driver import ProxyRecord
 from edgesteer_agent.state.store import StateFile
-from edgesteer_agent.state.write_policy import SavePolicy
+from edgesteer_agent.state.write_policy import WritePolicy
 from tests.support.virtual import World
 from tests.support.virtual_site import SERVICE
 
@@ -20,7 +20,7 @@ PROXY_V1 = """{"version": 1, "pid": 42, "run": "run1", "fingerprint": "f", "timi
 
 def test_version_one_opens_whole_and_survives_a_save(tmp_path):
     loaded = []
-    for text, kind in ((AGENT_V1, SiteMemory), (PROXY_V1, RunRecord)):
+    for text, kind in ((AGENT_V1, SiteMemory), (PROXY_V1, ProxyRecord)):
         (tmp_path / "file").write_text(text)
         file = StateFile(tmp_path / "file", kind)
         loaded.append(file.load())
@@ -28,7 +28,7 @@ def test_version_one_opens_whole_and_survives_a_save(tmp_path):
         assert file.load() == loaded[-1]
     service, record = loaded[0].services["inspect"], loaded[1]
     assert (service.plan.peers["b"].address, service.forwards["run1"]["b"].requests) == ("b.example:9101", 12)
-    assert (record.pid, record.seatings["inspect"].totals({})["c"].requests) == (42, 5)
+    assert (record.pid, record.server_slots["inspect"].totals({})["c"].requests) == (42, 5)
 
 
 def test_a_newer_file_is_kept_and_never_overwritten(tmp_path, caplog):
@@ -40,10 +40,10 @@ def test_a_newer_file_is_kept_and_never_overwritten(tmp_path, caplog):
 
 
 def test_a_full_disk_is_reported_and_leaves_the_last_save_whole(tmp_path, caplog):
-    file = StateFile(tmp_path / "proxy.json", RunRecord)
-    file.save(RunRecord(pid=1))
+    file = StateFile(tmp_path / "proxy.json", ProxyRecord)
+    file.save(ProxyRecord(pid=1))
     (tmp_path / ".proxy.json.new").symlink_to("/dev/full")
-    file.save(RunRecord(pid=2))
+    file.save(ProxyRecord(pid=2))
     assert file.load().pid == 1 and "No space left on device. Steering goes on" in caplog.text
 
 
@@ -52,7 +52,7 @@ def test_a_steady_fleet_causes_no_writes_and_a_restless_one_few():
     site = world.add_site("a", 120)
     world.add_site("b", 10)
     world.add_controller()
-    policy = SavePolicy(site.agent, 0)
+    policy = WritePolicy(site.agent, 0)
     writes = [world.run(1) and policy.is_due(world.now) for _ in range(20)]
     assert 1 <= sum(writes[:5]) <= 2 and not any(writes[5:])
     service, day = site.agent.services[SERVICE], 0
@@ -68,9 +68,9 @@ def test_the_forwards_of_an_old_run_leave_the_file_once_they_are_charged():
     world.add_site("b", 10)
     world.add_controller()
     world.run(6)
-    old_run = site.run
+    old_run = site.proxy_epoch
     site.reboot()
-    policy, saved = SavePolicy(site.agent, world.now), site.memory
+    policy, saved = WritePolicy(site.agent, world.now), site.memory
     assert old_run in saved.services[SERVICE].forwards
     for _ in range(5):
         world.run(1)

@@ -23,7 +23,7 @@ def test_version_one_is_read_and_unknown_keys_are_ignored():
     report = decode(REPORTS, pack(REPORT | {"news": [1], "services": [SERVICE | {"more": {}}]}))
     assert (report.site, report.services[0].arrivals) == ("Köln", 7)
     plan = decode(PLANS, pack(PLAN | {"peers": {"b": {"address": "B:1", "share": 1, "reserve": 0.5, "new": 0}}}))
-    assert (plan.stay, plan.guard, plan.peers["b"].address) == (1, None, "b:1")
+    assert (plan.local_share, plan.guard, plan.peers["b"].address) == (1, None, "b:1")
     assert [decode(message.topic(), encode(message)) for message in (report, plan)] == [report, plan]
 
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from edgesteer_common.cli.entry import main
 from edgesteer_controller.client.waiting import obstacles
 from edgesteer_controller.live.history.archive import Archive
-from edgesteer_controller.live.history.sample import Figures, Load, Sample
+from edgesteer_controller.live.history.sample import Sample, SiteStep, StepFigures
 from edgesteer_controller.research.simulation.scenario_file import load_scenario
 from edgesteer_controller.web.health import state_of
 from tests.support.basics import free_port
@@ -129,8 +129,8 @@ def test_an_export_replays_whatever_the_names_and_the_outages(tmp_path, names):
     staged, archive = Staged(tmp_path).advance(3), Archive(tmp_path)
     now = int(time.time()) // 60 * 60
     for minute in range(120):
-        loads = {name: Load(0.01, 0.0 if minute < 10 else 1.125, 2) for name in names}
-        archive.add("inspect", Sample(1, Figures(0.03, 0.0, 0.0), loads), now - 60 * (120 - minute))
+        loads = {name: SiteStep(0.01, 0.0 if minute < 10 else 1.125, 2) for name in names}
+        archive.add("inspect", Sample(1, StepFigures(0.03, 0.0, 0.0), loads), now - 60 * (120 - minute))
     archive.close()
     with staged.served():
         assert "18 requests came when no site could serve them" in staged.command("export", tmp_path / "x.toml").stderr

@@ -43,7 +43,9 @@ def test_extreme_reports_never_spoil_a_slot_the_checkpoint_or_a_bar(service, slo
     core = Core(convert(fields, ControllerSettings, "test"), "me", {}, 0)
     for now, reported in enumerate(slots, start=2):
         for site, part in reported.items():
-            core.receive(Report(site=site, boot="b", seq=now, run="r", interval_s=1, services=[part]), now)
+            core.receive(
+                Report(site=site, agent_epoch="b", seq=now, proxy_epoch="r", interval_s=1, services=[part]), now
+            )
         outcome = core.services["s"].tick(True, 1.0, now)
         assert unpack(outcome.checkpoint).seq == now - 1
         messages = [decode(message.topic(), encode(message)) for message in outcome.messages]
@@ -55,13 +57,13 @@ def test_extreme_reports_never_spoil_a_slot_the_checkpoint_or_a_bar(service, slo
 def test_sites_past_the_limit_are_refused_at_once():
     core = Core(convert({"broker": "mqtt://b", "state_dir": "s"}, ControllerSettings, "test"), "me", {}, 0)
     for number in range(1005):
-        core.receive(Report(site=f"s{number}", boot="b", seq=1, run="r", interval_s=1, services=[]), 0)
+        core.receive(Report(site=f"s{number}", agent_epoch="b", seq=1, proxy_epoch="r", interval_s=1, services=[]), 0)
     assert core.dropped == {"too_many_sites": 5}
 
 
 def report_of(site, service, seq):
     part = ServiceReport(name=service, arrivals=1, health="up", workers=1)
-    return Report(site=site, boot="b", seq=seq, run="r", interval_s=1, services=[part])
+    return Report(site=site, agent_epoch="b", seq=seq, proxy_epoch="r", interval_s=1, services=[part])
 
 
 def test_a_service_that_no_site_has_any_more_rests_with_its_state():

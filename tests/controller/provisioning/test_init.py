@@ -13,7 +13,7 @@ from tests.support.basics import need
 from tests.support.secure_fleet import run_in_process
 
 START = ("--controller", "hub.example", "north=north.example", "south=192.0.2.7:9200")
-ROSTER_1 = """{"version": 1, "controller": "hub.example", "proxy": "envoy", "workers": 3,
+INVENTORY_1 = """{"version": 1, "controller": "hub.example", "proxy": "envoy", "workers": 3,
 "services": [{"name": "weld", "upstream": "127.0.0.1:80"}],
 "sites": [{"name": "north", "location": "north.example"}]}"""
 
@@ -129,8 +129,8 @@ def test_a_damaged_folder_is_never_overwritten(fleet):
     assert not changes(fleet, before)
 
 
-def test_a_version_1_roster_opens_and_a_newer_one_is_refused(fleet):
-    (fleet / "fleet.json").write_text(ROSTER_1)
+def test_a_version_1_inventory_opens_and_a_newer_one_is_refused(fleet):
+    (fleet / "fleet.json").write_text(INVENTORY_1)
     init(fleet, "west=west.example")
     assert agent(fleet, "west").services["weld"].workers == 3
     (fleet / "fleet.json").write_text(json.dumps({"version": 2}))

@@ -65,9 +65,9 @@ class Scene:
         def answer():
             for report in self.session.inbox.take(0.1):
                 assert isinstance(report, Report)
-                ids = {"site": "north", "service": "inspect", "controller": "test", "boot": report.boot}
+                ids = {"site": "north", "service": "inspect", "controller": "test", "agent_epoch": report.agent_epoch}
                 order = {"term": 1, "seq": next(self._seqs), "report_seq": report.seq, "slot_s": 0.2, "ttl_s": 600}
-                self.session.publish(Plan(**ids, **order, stay=0 if peers else 1, peers=shares))
+                self.session.publish(Plan(**ids, **order, local_share=0 if peers else 1, peers=shares))
                 if (part := report.services[0]).in_force.seq > first and until(part):
                     return part
             return None

@@ -73,8 +73,8 @@ def test_the_state_names_what_is_wrong_and_passes_over_a_drained_site(staged):
 
 
 def test_a_site_that_was_lost_before_the_controller_started_is_trouble_until_it_is_drained(staged):
-    staged.virtual.deliver(Announcement(site="Köln", boot="1", state="lost", services=["inspect"]))
-    staged.virtual.deliver(Announcement(site="retired", boot="1", state="left", services=["inspect"]))
+    staged.virtual.deliver(Announcement(site="Köln", agent_epoch="1", state="lost", services=["inspect"]))
+    staged.virtual.deliver(Announcement(site="retired", agent_epoch="1", state="left", services=["inspect"]))
     ((level, text),) = concerns(staged.advance(1))
     assert level == "trouble" and text.startswith("no contact with Köln for")
     assert 'edgesteer_site_reporting{service="inspect",site="Köln"} 0.0' in staged.http.get("/metrics").text

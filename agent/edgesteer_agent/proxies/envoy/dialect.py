@@ -10,8 +10,8 @@ from edgesteer_agent.proxies.admin import exchange
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
-from edgesteer_agent.proxies.managed.server_slots import SEATS
-from edgesteer_agent.readings import GUESTS, LOCAL, Counts
+from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
+from edgesteer_agent.readings import INBOUND, LOCAL, Counts
 from edgesteer_agent.routing import SCALE, Routing, whole_weights
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
@@ -22,7 +22,7 @@ _LOAD_S = 3.0
 # Envoy draws one number for a request, and takes it modulo SCALE to decide who stays and modulo the weights' total to
 # choose a peer. A prime total makes the two choices independent.
 _WEIGHT_TOTAL = 10_007
-_HERE = {"local": LOCAL, "extra": LOCAL, "guest": GUESTS}
+_HERE = {"local": LOCAL, "extra": LOCAL, "guest": INBOUND}
 # Envoy counts a 5xx against a cluster for these too, though the request never left.
 _UNSENT = (
     "upstream_rq_pending_overflow",
@@ -40,7 +40,7 @@ class Envoy(Dialect):
         super().__init__(settings)
         self._hosts: dict[str, dict[str, Address]] = {name.id: {} for name in settings.services}
         self._hosts_checked: set[str] = set()
-        self._guests_in_flight = dict.fromkeys(self._hosts, 0.0)
+        self._inbound_in_flight = dict.fromkeys(self._hosts, 0.0)
 
     def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
         keys = {key: value for name, routing in routings.items() for key, value in _keys(name, routing, 0).items()}
@@ -66,7 +66,7 @@ class Envoy(Dialect):
             self._hosts = self._loaded_hosts()
             self._hosts_checked = set(self._hosts)
         self._load_hosts(service, self._hosts[service] | _hosts(routing))
-        keys = _keys(service, routing, self._guests_in_flight[service])
+        keys = _keys(service, routing, self._inbound_in_flight[service])
         if self._differing(keys):
             self._ask("POST", "/runtime_modify", urlencode(keys))
             if differing := self._differing(keys):
@@ -80,10 +80,10 @@ class Envoy(Dialect):
             if role == "devices":
                 stats.arrivals = values.get("downstream_rq_total", 0)
                 stats.failed = values.get("downstream_rq_5xx", 0)
-            elif role in _HERE or role in SEATS:
+            elif role in _HERE or role in SERVER_SLOTS:
                 _add_cluster(stats, _HERE.get(role, role), values)
         for service, stats in services.items():
-            self._guests_in_flight[service] += (stats.in_flight.get(GUESTS, 0) - self._guests_in_flight[service]) / 4
+            self._inbound_in_flight[service] += (stats.in_flight.get(INBOUND, 0) - self._inbound_in_flight[service]) / 4
         return services
 
     def drain(self, process: ProxyProcess) -> None:
@@ -142,7 +142,7 @@ class Envoy(Dialect):
             cluster, found, _ = line.partition("::health_flags::")
             name, _, address = cluster.partition("::")
             service, _, role = name.rpartition("-")
-            if found and (role == "local" or role in SEATS):
+            if found and (role == "local" or role in SERVER_SLOTS):
                 hosts[service][role] = Address(address)
         return hosts
 
@@ -151,12 +151,13 @@ def _hosts(routing: Routing) -> dict[str, Address]:
     return dict(routing.peers) | ({"local": routing.upstream} if routing.upstream else {})
 
 
-def _keys(service: str, routing: Routing, guests_in_flight: float) -> dict[str, str]:
+def _keys(service: str, routing: Routing, inbound_in_flight: float) -> dict[str, str]:
     """Envoy counts requests in flight for each cluster, so the guests' usual number comes off the guard."""
     guarded = routing.guard is not None and bool(routing.weights)
-    guard = max(round((routing.guard or 0) - guests_in_flight), 1) if guarded else routing.limit
+    guard = max(round((routing.guard or 0) - inbound_in_flight), 1) if guarded else routing.limit
+    local_share = routing.local_share if routing.weights else SCALE
     keys: dict[str, object] = {
-        f"{service}.stay": f'{{"denominator":"TEN_THOUSAND","numerator":{routing.stay if routing.weights else SCALE}}}',
+        f"{service}.stay": f'{{"denominator":"TEN_THOUSAND","numerator":{local_share}}}',
         f"{service}.has_peers": 100 if routing.weights else 0,
         f"{service}.guarded": 100 if guarded else 0,
         f"{service}.refusing": 0 if routing.accepting else 100,
@@ -165,10 +166,10 @@ def _keys(service: str, routing: Routing, guests_in_flight: float) -> dict[str, 
         f"circuit_breakers.{service}-guest.default.max_requests": routing.limit,
     }
     # Envoy refuses weights that are all zero, even on a route that is not in use.
-    weights = whole_weights(routing.weights, _WEIGHT_TOTAL) or {SEATS[0]: 1}
-    for seat in SEATS:
-        keys[f"{service}.weight.{service}-{seat}"] = weights.get(seat, 0)
-        keys[f"{service}.any.{service}-{seat}"] = int(seat in (routing.peers or weights))
+    weights = whole_weights(routing.weights, _WEIGHT_TOTAL) or {SERVER_SLOTS[0]: 1}
+    for server in SERVER_SLOTS:
+        keys[f"{service}.weight.{service}-{server}"] = weights.get(server, 0)
+        keys[f"{service}.any.{service}-{server}"] = int(server in (routing.peers or weights))
     return {key: str(value) for key, value in keys.items()}
 
 

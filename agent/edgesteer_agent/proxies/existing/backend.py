@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, Row, number, server_counts, server_is_up
-from edgesteer_agent.readings import GUESTS, LOCAL, Counts, Reading
+from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Reading
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.existing import ExistingNames
 from edgesteer_common.config.settings import suggestion
@@ -29,8 +29,8 @@ class Backend:
         self._unnamed_peers: set[str] = set()
 
     def destination(self, backend: str, server: str) -> str | None:
-        if backend == self._names.guests:
-            return None if server == "BACKEND" else GUESTS
+        if backend == self._names.inbound:
+            return None if server == "BACKEND" else INBOUND
         return self._destinations.get(server) if backend == self.name else None
 
     def reading(self, rows: Rows) -> Reading:
@@ -43,7 +43,7 @@ class Backend:
             if row["type"] == "2" and (destination := self.destination(backend, server)):
                 reading.counts[destination] = reading.counts.get(destination, Counts()).plus(server_counts(row))
                 reading.up[destination] = reading.up.get(destination, False) or server_is_up(row)
-                reading.in_flight += number(row, "scur", "qcur") if destination in (LOCAL, GUESTS) else 0
+                reading.in_flight += number(row, "scur", "qcur") if destination in (LOCAL, INBOUND) else 0
         return reading
 
     def weights(self) -> dict[str, int]:
@@ -60,12 +60,12 @@ class Backend:
         here: dict[str, int] = {server: found.get(server, 1) for server in self._names.local}
         here = here if any(here.values()) else dict.fromkeys(here, 1)
         if self._names.guard:
-            self._set_guard(routing.stay, _NO_GUARD if routing.guard is None else routing.guard)
-            stay = 0.0  # the guard's rule picks the local server, and the weights see only the rest
+            self._set_guard(routing.local_share, _NO_GUARD if routing.guard is None else routing.guard)
+            local_share = 0.0  # the guard's rule picks the local server, and the weights see only the rest
         else:
-            stay = routing.unguarded_stay / SCALE
-        stay = stay if any(away.values()) else 1.0
-        shares = _scaled(here, stay) | _scaled(away, 1 - stay if here else 1)
+            local_share = routing.unguarded_share / SCALE
+        local_share = local_share if any(away.values()) else 1.0
+        shares = _scaled(here, local_share) | _scaled(away, 1 - local_share if here else 1)
         top = max(shares.values()) or 1
         self._set_weights({server: round(_MAX_WEIGHT * share / top) for server, share in shares.items()})
 
@@ -77,7 +77,7 @@ class Backend:
     def faults(self, rows: Rows) -> Iterator[str]:
         """Why the backend cannot be steered as the settings describe it."""
         wanted = [("frontend", name, "FRONTEND") for name in self.frontends]
-        wanted += [("backend", self.name, "BACKEND"), ("guests", self._names.guests or self.name, "BACKEND")]
+        wanted += [("backend", self.name, "BACKEND"), ("guests", self._names.inbound or self.name, "BACKEND")]
         for key, name, kind in wanted:
             if (row := rows.get((name, kind))) is None:
                 fix = suggestion(name, [proxy for proxy, other in rows if other == kind])
@@ -111,10 +111,10 @@ class Backend:
             if server not in servers:
                 yield f"{key}: backend '{self.name}' has no server '{server}'; {suggestion(server, servers)}"
         away = {servers[server].get("addr") for server in self._peers.values() if server in servers} - {"", None}
-        for server, row in _servers(rows, self._names.guests or "").items():
+        for server, row in _servers(rows, self._names.inbound or "").items():
             if row.get("addr") in away:
                 yield (
-                    f"{self._key}.guests = '{self._names.guests}': its server '{server}' is another site, so requests "
+                    f"{self._key}.guests = '{self._names.inbound}': its server '{server}' is another site, so requests "
                     "would be forwarded again. Keep only local servers there"
                 )
 
@@ -132,9 +132,9 @@ class Backend:
         found = {name: re.search(r"value=<(\d+)>", self._socket.ask(f"get var {name}")) for name in names}
         return {name: int(match[1]) if match else None for name, match in found.items()}
 
-    def _set_guard(self, stay: int, guard: int) -> None:
+    def _set_guard(self, local_share: int, guard: int) -> None:
         now = self._guard_values()
-        if (wanted := dict(zip(now, (stay, guard), strict=True))) != now:
+        if (wanted := dict(zip(now, (local_share, guard), strict=True))) != now:
             for name, value in wanted.items():
                 self._socket.tell(f"experimental-mode on; set var {name} int({value})")
             if (now := self._guard_values()) != wanted:

@@ -34,7 +34,7 @@ class Takeover(msgspec.Struct):
     """`process` names one life of HAProxy. `found` has the operator's weights, for each backend that is steered."""
 
     process: str = ""
-    run: str = ""
+    proxy_epoch: str = msgspec.field(name="run", default="")
     found: dict[str, dict[str, int]] = {}
 
 
@@ -54,8 +54,8 @@ class ExistingDriver:
             raise UserError(f"existing.log = '{proxy.log}': {error.strerror}. Choose another port.") from None
 
     @property
-    def run(self) -> str:
-        return self._record.run
+    def proxy_epoch(self) -> str:
+        return self._record.proxy_epoch
 
     def start(self, routings: Mapping[str, Routing]) -> None:
         try:
@@ -88,7 +88,7 @@ class ExistingDriver:
         readings = {service: backend.reading(rows) for service, backend in self._backends.items()}
         arrivals = {service: reading.arrivals for service, reading in readings.items()}
         if any(count < self._arrivals.get(service, 0) for service, count in arrivals.items()):  # `clear counters all`
-            self._record.run = secrets.token_hex(8)
+            self._record.proxy_epoch = secrets.token_hex(8)
             self._file.save(self._record)
         self._add_timings(readings)
         for service, reading in readings.items():

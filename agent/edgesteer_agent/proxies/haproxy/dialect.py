@@ -8,8 +8,8 @@ from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number, server_counts, server_is_up
 from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
-from edgesteer_agent.proxies.managed.server_slots import SEATS
-from edgesteer_agent.readings import GUESTS, LOCAL
+from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
+from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
@@ -66,7 +66,7 @@ class HAProxy(Dialect):
             if role == "devices":
                 stats.arrivals, stats.failed = number(row, "req_tot"), number(row, "hrsp_5xx")
             elif server not in ("FRONTEND", "tunnel", "service"):
-                key = {"local": LOCAL, "guest": GUESTS}.get(server, server)
+                key = {"local": LOCAL, "guest": INBOUND}.get(server, server)
                 stats.counts[key] = server_counts(row)
                 stats.in_flight[key] = number(row, "scur")
                 if not row["status"].startswith("MAINT"):
@@ -92,12 +92,12 @@ class HAProxy(Dialect):
 
 def _entry(routing: Routing) -> str:
     guard = _NO_GUARD if routing.guard is None else routing.guard
-    bounds = accumulate(routing.weights.get(seat, 0) for seat in SEATS)
-    return ":".join(map(str, (routing.stay, guard, routing.limit, int(routing.accepting), *bounds)))
+    bounds = accumulate(routing.weights.get(server, 0) for server in SERVER_SLOTS)
+    return ":".join(map(str, (routing.local_share, guard, routing.limit, int(routing.accepting), *bounds)))
 
 
 def _servers(service: str, routing: Routing) -> dict[str, Address]:
-    servers = {f"{service}-route/{seat}": address for seat, address in routing.peers.items()}
+    servers = {f"{service}-route/{server}": address for server, address in routing.peers.items()}
     if routing.upstream:
         here = ("route/local", "route/tunnel", "guests/guest", "guests/tunnel", "check/service")
         servers |= {f"{service}-{server}": routing.upstream for server in here}

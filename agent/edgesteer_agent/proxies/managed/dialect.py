@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jinja2
 
 from edgesteer_agent.proxies.managed.process import ProxyProcess
-from edgesteer_agent.proxies.managed.server_slots import SEATS
+from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
 from edgesteer_agent.readings import Counts
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.agent import AgentSettings
@@ -22,7 +22,7 @@ DRAIN_S = 10.0
 
 @dataclass
 class Stats:
-    """One service's counters. `counts`, `in_flight` and `up` are by seat, `LOCAL` or `GUESTS`."""
+    """One service's counters. `counts`, `in_flight` and `up` are by server slot, `LOCAL` or `INBOUND`."""
 
     arrivals: int = 0
     failed: int = 0
@@ -32,7 +32,7 @@ class Stats:
 
 
 class Dialect:
-    """Here the `peers` and `weights` of a routing are keyed by seat. Paths are relative to `state_dir`."""
+    """Here the `peers` and `weights` of a routing are keyed by server slot. Paths are relative to `state_dir`."""
 
     program: ClassVar[str]
     timing_bias_s: ClassVar[float] = 0.0
@@ -73,7 +73,7 @@ class Dialect:
             environment.from_string(text).render(
                 services={name.id: service for name, service in self._settings.services.items()},
                 mutual_tls=self._settings.peer_certificate() is not None,
-                seats=SEATS,
+                server_slots=SERVER_SLOTS,
                 scale=SCALE,
                 probe_path=PROBE_PATH,
                 **values,

@@ -12,9 +12,9 @@ import msgspec
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
-from edgesteer_agent.proxies.managed.server_slots import Seating
+from edgesteer_agent.proxies.managed.server_slots import ServerSlots
 from edgesteer_agent.proxies.timings import TimingTap
-from edgesteer_agent.readings import GUESTS, LOCAL, Reading, Timing
+from edgesteer_agent.readings import INBOUND, LOCAL, Reading, Timing
 from edgesteer_agent.routing import Routing, whole_weights
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.state.store import StateFile
@@ -27,17 +27,17 @@ log = logging.getLogger(__name__)
 _START_S = 30.0
 _HUNG_S = 10.0
 _RETRY_S = 1.0
-_LOCAL_SERVERS = {"local": LOCAL, "extra": LOCAL, "guest": GUESTS}
+_LOCAL_SERVERS = {"local": LOCAL, "extra": LOCAL, "guest": INBOUND}
 
 
-class RunRecord(msgspec.Struct):
-    """What the next agent needs to adopt this run of the proxy."""
+class ProxyRecord(msgspec.Struct):
+    """What the next agent needs to adopt the running proxy."""
 
     pid: int = 0
-    run: str = ""
+    proxy_epoch: str = msgspec.field(name="run", default="")
     fingerprint: str = ""
     timing_port: int = 0
-    seatings: dict[str, Seating] = {}
+    server_slots: dict[str, ServerSlots] = msgspec.field(name="seatings", default_factory=dict)
 
 
 class ManagedDriver:
@@ -46,7 +46,7 @@ class ManagedDriver:
         self._dialect = dialect
         self._program = require_program(dialect.program)
         self._process = ProxyProcess(settings.state_dir)
-        self._file = StateFile(settings.state_dir / "proxy.json", RunRecord)
+        self._file = StateFile(settings.state_dir / "proxy.json", ProxyRecord)
         self._record = self._file.load()
         self._answered_at = time.monotonic()
         self._unanswered = 0
@@ -57,8 +57,8 @@ class ManagedDriver:
             self._tap = TimingTap()
 
     @property
-    def run(self) -> str:
-        return self._record.run
+    def proxy_epoch(self) -> str:
+        return self._record.proxy_epoch
 
     def start(self, routings: Mapping[str, Routing]) -> None:
         try:
@@ -86,20 +86,20 @@ class ManagedDriver:
                 raise ProxyError(f"{self._dialect.program} has stopped and cannot start: {error}") from None
 
     def apply(self, service: str, routing: Routing) -> None:
-        seating = self._record.seatings[service]
-        if seating.lacks(routing.peers):
+        slots = self._record.server_slots[service]
+        if slots.lacks(routing.peers):
             stats = self._stats()[service]
-            seating.seat(routing.peers, stats.counts, [seat for seat, count in stats.in_flight.items() if count])
+            slots.assign(routing.peers, stats.counts, [server for server, count in stats.in_flight.items() if count])
             self._file.save(self._record)
-        self._dialect.apply(service, _by_seat(routing, seating))
-        if unseated := seating.lacks(routing.peers):
-            raise ProxyError(f"{', '.join(unseated)} must wait until requests to former peers have ended")
+        self._dialect.apply(service, _by_server(routing, slots))
+        if unassigned := slots.lacks(routing.peers):
+            raise ProxyError(f"{', '.join(unassigned)} must wait until requests to former peers have ended")
 
     def read(self) -> dict[str, Reading]:
-        readings = {name: _by_peer(stats, self._record.seatings[name]) for name, stats in self._stats().items()}
+        readings = {name: _by_peer(stats, self._record.server_slots[name]) for name, stats in self._stats().items()}
         for service, server, ended_at, duration_s in self._tap.take():
             if service in readings and (
-                destination := _LOCAL_SERVERS.get(server) or self._record.seatings[service].peer_at.get(server)
+                destination := _LOCAL_SERVERS.get(server) or self._record.server_slots[service].peer_at.get(server)
             ):
                 timing = Timing(destination, ended_at, duration_s + self._dialect.timing_bias_s)
                 readings[service].timings.append(timing)
@@ -112,7 +112,7 @@ class ManagedDriver:
     def _stats(self) -> dict[str, Stats]:
         self._unanswered += 1
         stats = self._dialect.stats()
-        if stats.keys() != self._record.seatings.keys():
+        if stats.keys() != self._record.server_slots.keys():
             raise ProxyError("its statistics lack a service")
         self._answered_at, self._unanswered = time.monotonic(), 0
         return stats
@@ -127,20 +127,22 @@ class ManagedDriver:
     def _launch(self, routings: Mapping[str, Routing]) -> None:
         for key, address in self._settings.listeners().items():
             listen_on(address, key).close()
-        seatings = {service: Seating() for service in routings}
+        server_slots = {service: ServerSlots() for service in routings}
         for service, routing in routings.items():
-            seatings[service].seat(routing.peers, {}, ())
-        seated = {service: _by_seat(routing, seatings[service]) for service, routing in routings.items()}
-        self._write(self._dialect.files(seated, self._tap.port))
+            server_slots[service].assign(routing.peers, {}, ())
+        assigned = {service: _by_server(routing, server_slots[service]) for service, routing in routings.items()}
+        self._write(self._dialect.files(assigned, self._tap.port))
         self._process.spawn([self._program, *self._dialect.arguments()])
-        self._record = RunRecord(self._process.pid, secrets.token_hex(8), self._fingerprint(), self._tap.port, seatings)
+        self._record = ProxyRecord(
+            self._process.pid, secrets.token_hex(8), self._fingerprint(), self._tap.port, server_slots
+        )
         self._file.save(self._record)
         self._await_ready()
         self._answered_at, self._unanswered = time.monotonic(), 0
         log.info("started %s (pid %d)", self._dialect.program, self._process.pid)
 
     def _write(self, files: Mapping[str, str]) -> None:
-        """On a full disk, the files of the last run will do: the routing is applied again anyway."""
+        """On a full disk, the files of the last start will do: the routing is applied again anyway."""
         for name, text in (self._certificates() | dict(files)).items():
             try:
                 write_atomically(self._settings.state_dir / name, text.encode())
@@ -168,21 +170,21 @@ class ManagedDriver:
         return hashlib.sha256(msgspec.json.encode(files)).hexdigest()
 
 
-def _by_seat(routing: Routing, seating: Seating) -> Routing:
-    seated = [(seat, peer) for seat, peer in seating.peer_at.items() if peer in routing.peers]
+def _by_server(routing: Routing, slots: ServerSlots) -> Routing:
+    assigned = [(server, peer) for server, peer in slots.peer_at.items() if peer in routing.peers]
     return replace(
         routing,
-        peers={seat: routing.peers[peer] for seat, peer in seated},
-        weights=whole_weights({seat: routing.weights.get(peer, 0) for seat, peer in seated}),
+        peers={server: routing.peers[peer] for server, peer in assigned},
+        weights=whole_weights({server: routing.weights.get(peer, 0) for server, peer in assigned}),
     )
 
 
-def _by_peer(stats: Stats, seating: Seating) -> Reading:
-    here = (LOCAL, GUESTS)
+def _by_peer(stats: Stats, slots: ServerSlots) -> Reading:
+    here = (LOCAL, INBOUND)
     return Reading(
         arrivals=stats.arrivals,
         failed=stats.failed,
         in_flight=sum(stats.in_flight.get(key, 0) for key in here),
-        counts=seating.totals(stats.counts) | {key: stats.counts[key] for key in here if key in stats.counts},
-        up={seating.peer_at.get(key, key): up for key, up in stats.up.items() if key in seating.peer_at or key in here},
+        counts=slots.totals(stats.counts) | {key: stats.counts[key] for key in here if key in stats.counts},
+        up={slots.peer_at.get(key, key): up for key, up in stats.up.items() if key in slots.peer_at or key in here},
     )

@@ -7,11 +7,11 @@ saved whole, so neither a lost, late or repeated report nor a killed controller 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from edgesteer_common.protocol.messages import MAX_EARLIER_RUNS, MAX_SITES, ServiceReport, Totals
+from edgesteer_common.protocol.messages import MAX_SITES, MAX_UNACKNOWLEDGED_EPOCHS, ServiceReport, Totals
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, Marks
 
-_RUNS_KEPT = 2 * MAX_EARLIER_RUNS
+_EPOCHS_KEPT = 2 * MAX_UNACKNOWLEDGED_EPOCHS
 _SITES_KEPT = 2 * MAX_SITES
 
 
@@ -24,18 +24,18 @@ class Charge(NamedTuple):
         return Charge(self.cost + other.cost, self.requests + other.requests, self.size_bytes + other.size_bytes)
 
 
-def charge(state: Checkpoint, links: Links, site: str, run: str, report: ServiceReport) -> Charge:
+def charge(state: Checkpoint, links: Links, site: str, proxy_epoch: str, report: ServiceReport) -> Charge:
     """What is new in the report. A site's first report is free: what it forwarded before was not on these books."""
     known = site in state.charged
-    runs = state.charged[site] = state.charged.pop(site, {})  # the newest last
+    epochs = state.charged[site] = state.charged.pop(site, {})  # the newest last
     total = Charge()
-    for each_run, totals in (*report.earlier.items(), (run, report.totals)):
-        marks = runs.pop(each_run, {})
+    for epoch, totals in (*report.unacknowledged.items(), (proxy_epoch, report.totals)):
+        marks = epochs.pop(epoch, {})
         total = total.plus(_advance(marks, totals, links, site))
         if marks:
-            runs[each_run] = marks
-    while len(runs) > _RUNS_KEPT:
-        del runs[next(iter(runs))]
+            epochs[epoch] = marks
+    while len(epochs) > _EPOCHS_KEPT:
+        del epochs[next(iter(epochs))]
     if len(state.charged) > _SITES_KEPT:
         del state.charged[next(iter(state.charged))]
     return total if known else Charge()

@@ -16,13 +16,13 @@ SILENT_SLOTS = 3.0
 
 @dataclass
 class _Speaker:
-    boot: str
+    agent_epoch: str
     seq: int
     heard_at: float
     gone: bool = False
 
 
-class Roster:
+class Membership:
     """The first agent to report for a site keeps it until it leaves or falls silent, so a clone changes nothing."""
 
     def __init__(self, slot_s: float, dropped: Counter[str]) -> None:
@@ -35,7 +35,7 @@ class Roster:
     def note(self, announcement: Announcement) -> None:
         site = name_id(announcement.site)
         speaker = self._speakers.get(site)
-        if speaker and speaker.boot == announcement.boot:
+        if speaker and speaker.agent_epoch == announcement.agent_epoch:
             speaker.gone = announcement.state != "online"
         elif speaker and not speaker.gone:
             return
@@ -55,15 +55,15 @@ class Roster:
             return self._refuse("too_many_sites", f"ignoring site '{report.site}': the limit is {MAX_SITES} sites")
         if speaker and now - speaker.heard_at >= self.patience_s:
             speaker = None  # also so that one wild `seq` cannot silence a site for good
-        if speaker and speaker.boot == report.boot and report.seq <= speaker.seq:
+        if speaker and speaker.agent_epoch == report.agent_epoch and report.seq <= speaker.seq:
             return self._refuse("repeated", f"ignoring a repeated or overtaken report from '{report.site}'")
-        if speaker and speaker.boot != report.boot and not speaker.gone:
+        if speaker and speaker.agent_epoch != report.agent_epoch and not speaker.gone:
             return self._refuse(
                 "second_agent",
                 f"a second agent reports as site '{report.site}'; following the first while it is heard. "
                 "If a machine was cloned, give it a site name of its own",
             )
-        self._speakers[site] = _Speaker(report.boot, report.seq, now, gone=report.leaving)
+        self._speakers[site] = _Speaker(report.agent_epoch, report.seq, now, gone=report.leaving)
         return True
 
     def forget(self, before: float) -> None:

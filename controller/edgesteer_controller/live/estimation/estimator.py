@@ -1,4 +1,4 @@
-"""From what the sites have reported to this slot's `Fleet`."""
+"""From what the sites have reported to this slot's `Snapshot`."""
 
 import random
 from collections.abc import Mapping
@@ -9,8 +9,8 @@ import numpy as np
 
 from edgesteer_common.protocol.messages import MAX_PEERS
 from edgesteer_controller.live.estimation.neighbours import choose_peers
-from edgesteer_controller.live.estimation.site_state import UNTRIED, Member
-from edgesteer_controller.live.estimation.snapshot import Fleet
+from edgesteer_controller.live.estimation.site_state import UNTRIED, SiteState
+from edgesteer_controller.live.estimation.snapshot import Snapshot
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.storage.checkpoint import Checkpoint
 from edgesteer_controller.live.view import SiteStatus
@@ -25,102 +25,108 @@ _DOUBT = 0.8
 
 
 @dataclass(frozen=True)
-class Survey:
-    """`sites` names the rows of `fleet`. A member's `peers` names the columns of its row."""
+class Estimate:
+    """`sites` names the rows of `snapshot`. A member's `peers` names the columns of its row."""
 
     sites: list[str]
     statuses: dict[str, SiteStatus]
-    fleet: Fleet
+    snapshot: Snapshot
 
 
-class Surveyor:
-    def __init__(self, members: Mapping[str, Member], links: Links) -> None:
-        self._members = members
+class Estimator:
+    def __init__(self, sites_heard: Mapping[str, SiteState], links: Links) -> None:
+        self._sites_heard = sites_heard
         self._links = links
         self._rng = random.Random(0)
 
-    def survey(self, state: Checkpoint, now: float) -> Survey:
-        sites = sorted(self._members)
+    def estimate(self, state: Checkpoint, now: float) -> Estimate:
+        sites = sorted(self._sites_heard)
         statuses = self.statuses(state, now)
-        members = [self._members[site] for site in sites]
+        sites_heard = [self._sites_heard[site] for site in sites]
         present = np.array([statuses[site] not in ("lost", "left") for site in sites])
-        demand_rps = np.array([member.forecast.rps for member in members]) * present
-        workers = np.array([member.part.workers for member in members], np.int64)
+        demand_rps = np.array([site_state.forecast.rps for site_state in sites_heard]) * present
+        workers = np.array([site_state.part.workers for site_state in sites_heard], np.int64)
         serving = np.array([self._serves(site, statuses[site]) for site in sites])
         capacity_rps = workers / self._service_times(sites, state) * serving
         if present.any():  # if all are lost at once, it is the broker that is gone
-            for member, serves in zip(members, serving, strict=True):
-                member.step_ramp(bool(serves))
+            for site_state, serves in zip(sites_heard, serving, strict=True):
+                site_state.step_slow_start(bool(serves))
         spare_rps = np.maximum(capacity_rps - demand_rps, 0)
-        offered_rps = capacity_rps - spare_rps * (1 - np.array([member.ramp for member in members]))
+        ramped_rps = capacity_rps - spare_rps * (1 - np.array([site_state.slow_start for site_state in sites_heard]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
         links = self._link_arrays(sites, serving, state.bytes_per_forward or _REQUEST_BYTES)
-        in_flight = np.array([min(member.part.in_flight, _MAX_IN_FLIGHT) for member in members], np.int64) * serving
-        return Survey(sites, statuses, Fleet(demand_rps, capacity_rps, offered_rps, workers, in_flight, *links))
+        in_flight = (
+            np.array([min(site_state.part.in_flight, _MAX_IN_FLIGHT) for site_state in sites_heard], np.int64) * serving
+        )
+        return Estimate(sites, statuses, Snapshot(demand_rps, capacity_rps, ramped_rps, workers, in_flight, *links))
 
     def statuses(self, state: Checkpoint, now: float) -> dict[str, SiteStatus]:
         """A site whose agent is silent is still there while some peer's proxy can reach its proxy."""
-        silent = {site for site, member in self._members.items() if member.is_silent(now)}
-        speaking = [member for site, member in self._members.items() if site not in silent]
-        reached = {peer for member in speaking for peer, link in member.part.links.items() if link.up} if silent else ()
+        silent = {site for site, site_state in self._sites_heard.items() if site_state.is_silent(now)}
+        speaking = [site_state for site, site_state in self._sites_heard.items() if site not in silent]
+        reached = (
+            {peer for site_state in speaking for peer, link in site_state.part.links.items() if link.up}
+            if silent
+            else ()
+        )
 
-        def status(site: str, member: Member) -> SiteStatus:
-            if member.report.leaving:
+        def status(site: str, site_state: SiteState) -> SiteStatus:
+            if site_state.report.leaving:
                 return "left"
             if site in silent:
                 return "silent" if site in reached and site not in state.drained else "lost"
-            return "drained" if site in state.drained else member.part.health
+            return "drained" if site in state.drained else site_state.part.health
 
-        return {site: status(site, member) for site, member in self._members.items()}
+        return {site: status(site, site_state) for site, site_state in self._sites_heard.items()}
 
     def _serves(self, site: str, status: SiteStatus) -> bool:
-        part = self._members[site].part
+        part = self._sites_heard[site].part
         return status in ("up", "silent") and part.health == "up" and part.workers > 0 and part.capacity_rps != 0
 
     def _service_times(self, sites: list[str], state: Checkpoint) -> np.ndarray:
         """As reported, else as remembered, else like the other sites'."""
         for site in sites:
-            part = self._members[site].part
+            part = self._sites_heard[site].part
             if part.capacity_rps and part.workers:
                 state.service_s[site] = min(max(part.workers / part.capacity_rps, 1e-6), 1e6)
         usual_s = median_low(state.service_s.values()) if state.service_s else _SERVICE_S
-        if any(member.traffic.guest_rps for member in self._members.values()):
+        if any(site_state.traffic.inbound_rps for site_state in self._sites_heard.values()):
             # A site that seems slow may be sent nothing, and so never show that it is well again. Doubt it bit by bit.
             for site in sites:
-                if self._members[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
+                if self._sites_heard[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
                     state.service_s[site] = max(state.service_s[site] * _DOUBT, usual_s)
         return np.array([state.service_s.get(site, usual_s) for site in sites])
 
     def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
         """A peer that is down stays on the list, so that proxies go on checking it; one that has left does not."""
-        hosts = {site: spare[site] for site in sites if self._members[site].part.address}
+        hosts = {site: spare[site] for site in sites if self._sites_heard[site].part.address}
         hosts = {site: rps for site, rps in hosts.items() if statuses[site] not in ("left", "drained")}
         for site in sites:
-            member = self._members[site]
-            known = member.peers or list(member.part.links)  # after a takeover, keep the peers that it has
-            closed = {peer for peer, link in member.part.links.items() if not link.up}
-            worth = {peer: rps for peer, rps in member.traffic.sent_rps.items() if peer != site}
+            site_state = self._sites_heard[site]
+            known = site_state.peers or list(site_state.part.links)  # after a takeover, keep the peers that it has
+            closed = {peer for peer, link in site_state.part.links.items() if not link.up}
+            worth = {peer: rps for peer, rps in site_state.traffic.sent_rps.items() if peer != site}
             is_short = closed.issuperset(known) or (
                 spare[site] < 0 and -spare[site] > sum(max(hosts.get(peer, 0), 0) for peer in {*known} - closed) / 2
             )
             worth |= dict.fromkeys(closed, -1.0)
-            must_swap = member.may_swap(is_short and len(known) == MAX_PEERS)
-            member.peers = choose_peers(known, hosts, self._links.barred(site), worth, must_swap, self._rng)
+            must_swap = site_state.may_swap(is_short and len(known) == MAX_PEERS)
+            site_state.peers = choose_peers(known, hosts, self._links.barred(site), worth, must_swap, self._rng)
 
     def _link_arrays(self, sites: list[str], serving: np.ndarray, request_bytes: float) -> tuple[np.ndarray, ...]:
         """For each link: the peer's row, the room in requests a second, the delay and the cost."""
         row_of = {site: row for row, site in enumerate(sites)}
-        shape = len(sites), max(1, *(len(member.peers) for member in self._members.values()))
+        shape = len(sites), max(1, *(len(site_state.peers) for site_state in self._sites_heard.values()))
         peers, is_up, rtt_s = np.zeros(shape, np.int64), np.zeros(shape, bool), np.zeros(shape)
         bandwidth_bps, cost = np.full(shape, np.inf), np.full(shape, self._links.usual.charge(1, request_bytes))
         for row, site in enumerate(sites):
-            member, special = self._members[site], self._links.special(site)
-            seen = [member.part.links.get(peer, UNTRIED) for peer in member.peers]
-            peers[row, : len(seen)] = [row_of[peer] for peer in member.peers]
+            site_state, special = self._sites_heard[site], self._links.special(site)
+            seen = [site_state.part.links.get(peer, UNTRIED) for peer in site_state.peers]
+            peers[row, : len(seen)] = [row_of[peer] for peer in site_state.peers]
             is_up[row, : len(seen)] = [link.up for link in seen]
             rtt_s[row, : len(seen)] = [_RTT_S if link.rtt_s is None else link.rtt_s for link in seen]
-            for column, peer in enumerate(member.peers if special else ()):
+            for column, peer in enumerate(site_state.peers if special else ()):
                 if terms := special.get(peer):
                     bandwidth_bps[row, column], cost[row, column] = terms.bandwidth_bps, terms.charge(1, request_bytes)
-        room_rps = bandwidth_bps / (8 * request_bytes)
-        return peers, np.where(is_up & serving[peers], room_rps, 0.0), rtt_s + 1 / room_rps, cost
+        link_rps = bandwidth_bps / (8 * request_bytes)
+        return peers, np.where(is_up & serving[peers], link_rps, 0.0), rtt_s + 1 / link_rps, cost

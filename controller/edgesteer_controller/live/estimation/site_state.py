@@ -23,12 +23,12 @@ class Traffic:
 
     arrival_rps: float = 0.0
     failed_rps: float = 0.0
-    guest_rps: float = 0.0
+    inbound_rps: float = 0.0
     sent_rps: dict[str, float] = field(default_factory=dict)
     latency_s: float | None = None
 
 
-class Member:
+class SiteState:
     def __init__(self, report: Report, part: ServiceReport, slot_s: float, now: float) -> None:
         self.report, self.part = report, part
         self.forecast = Forecast()
@@ -36,7 +36,7 @@ class Member:
         self.heard_at = now
         self.uncharged = True
         self.peers: list[str] = []
-        self.ramp = 1.0 if part.guests.requests else 0.0  # it is new only to this controller
+        self.slow_start = 1.0 if part.inbound.requests else 0.0  # it is new only to this controller
         self._slot_s = slot_s
         self._swaps_left = _SWAP_BURST_SLOTS
         self.forecast.observe(part.arrivals, report.interval_s, slot_s)
@@ -51,7 +51,10 @@ class Member:
 
     def update(self, report: Report, part: ServiceReport, now: float) -> None:
         self.forecast.observe(part.arrivals, report.interval_s, self._slot_s)
-        follows = (report.boot, report.run) == (self.report.boot, self.report.run) and report.seq > self.report.seq
+        follows = (report.agent_epoch, report.proxy_epoch) == (
+            self.report.agent_epoch,
+            self.report.proxy_epoch,
+        ) and report.seq > self.report.seq
         if follows and report.interval_s > self._slot_s / 10:
             self.traffic = _traffic(self.part, part, report.interval_s, report.seq - self.report.seq)
         self.report, self.part, self.heard_at, self.uncharged = report, part, now, True
@@ -66,9 +69,9 @@ class Member:
         self._swaps_left -= granted
         return granted
 
-    def step_ramp(self, serving: bool) -> None:
+    def step_slow_start(self, serving: bool) -> None:
         """A site that starts to serve offers its spare capacity bit by bit: its caches and pools are cold."""
-        self.ramp = min(max(self.ramp + _RAMP_STEP, _RAMP_START), 1.0) if serving else 0.0
+        self.slow_start = min(max(self.slow_start + _RAMP_STEP, _RAMP_START), 1.0) if serving else 0.0
 
 
 def _traffic(before: ServiceReport, after: ServiceReport, interval_s: float, reports: int) -> Traffic:
@@ -79,7 +82,7 @@ def _traffic(before: ServiceReport, after: ServiceReport, interval_s: float, rep
     return Traffic(
         arrival_rps=after.arrivals / interval_s,
         failed_rps=max(after.failed - before.failed, 0) / span_s,
-        guest_rps=max(after.guests.requests - before.guests.requests, 0) / span_s,
+        inbound_rps=max(after.inbound.requests - before.inbound.requests, 0) / span_s,
         sent_rps={
             site: (new.requests - old.requests) / span_s
             for site, (old, new) in pairs.items()

@@ -8,20 +8,20 @@ from edgesteer_controller.problem.data import Floats, Ints, Problem
 
 
 @dataclass(frozen=True)
-class Fleet:
+class Snapshot:
     """Link arrays have a row for each site and a column for each of its peers: `peers[i, k]` is the peer's row.
 
-    A link that is closed, or a column that a site does not need, has a `room_rps` of 0. `offered_rps` is the capacity
+    A link that is closed, or a column that a site does not need, has a `link_rps` of 0. `ramped_rps` is the capacity
     that plans may count on, which is less than `capacity_rps` while a site ramps up.
     """
 
     demand_rps: Floats
     capacity_rps: Floats
-    offered_rps: Floats
+    ramped_rps: Floats
     workers: Ints
     in_flight: Ints
     peers: Ints
-    room_rps: Floats
+    link_rps: Floats
     delay_s: Floats
     cost: Floats
 
@@ -42,15 +42,15 @@ class Fleet:
 class Decision:
     """`shares` splits what each site forwards. A `guards` entry of -1 is no guard. The rest is what should follow."""
 
-    stay: Floats
-    unguarded_stay: Floats
+    local_share: Floats
+    unguarded_share: Floats
     guards: Ints
     shares: Floats
     forwarded_rps: Floats
     latency_s: float
     spend_per_s: float
     price_s: float
-    swamped: Ints
+    saturated: Ints
     problem: Problem
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from edgesteer_controller.live.history.sample import Figures, Sample, mean_of, pack_loads, unpack_loads
+from edgesteer_controller.live.history.sample import Sample, StepFigures, mean_of, pack_loads, unpack_loads
 from edgesteer_controller.live.storage.database import Database
 
 MAX_SERVICES_KEPT = 128
@@ -83,7 +83,7 @@ class Archive:
                 if parts := [sample for _, sample in self.samples(service, finer, start, start + ring.step_s - 1)]:
                     self._put(service, ring, start, mean_of(parts))
 
-    def figures(self, service: str, ring: Ring, since: float, until: float) -> Iterator[tuple[int, int, Figures]]:
+    def figures(self, service: str, ring: Ring, since: float, until: float) -> Iterator[tuple[int, int, StepFigures]]:
         """Each row's time, slots and figures."""
         with self._lock:
             rows = self._database.read(
@@ -91,7 +91,7 @@ class Archive:
             )
         for unix_s, slots, figures in rows:
             try:
-                yield unix_s, slots, msgspec.msgpack.decode(figures, type=Figures)
+                yield unix_s, slots, msgspec.msgpack.decode(figures, type=StepFigures)
             except _UNREADABLE:
                 continue
 
@@ -101,7 +101,7 @@ class Archive:
             rows = self._database.read(query, (service, ring.step_s, since, until))
         for unix_s, slots, figures, loads in rows:
             try:
-                yield unix_s, Sample(slots, msgspec.msgpack.decode(figures, type=Figures), unpack_loads(loads))
+                yield unix_s, Sample(slots, msgspec.msgpack.decode(figures, type=StepFigures), unpack_loads(loads))
             except _UNREADABLE:
                 continue
 

@@ -12,7 +12,7 @@ from edgesteer_controller.live.view import ServiceView
 _DIGITS = 1000  # rates are kept in thousandths, as whole numbers, which pack far smaller than floats
 
 
-class Figures(msgspec.Struct):
+class StepFigures(msgspec.Struct):
     """Means over the step; None where there was nothing to measure or to predict."""
 
     arrival_rps: float
@@ -25,7 +25,7 @@ class Figures(msgspec.Struct):
     unsteered_latency_s: float | None = None
 
 
-class Load(NamedTuple):
+class SiteStep(NamedTuple):
     """One site over the step."""
 
     arrival_rps: float
@@ -37,13 +37,13 @@ class Sample(NamedTuple):
     """`slots` counts the slots that went into it, and `loads` is by the site's name."""
 
     slots: int
-    figures: Figures
-    loads: dict[str, Load]
+    figures: StepFigures
+    loads: dict[str, SiteStep]
 
     @classmethod
     def of(cls, view: ServiceView) -> Self:
         predicted = view.prediction
-        figures = Figures(
+        figures = StepFigures(
             arrival_rps=_plain(sum(site.arrival_rps for site in view.sites)) or 0.0,
             failed_rps=_plain(sum(site.failed_rps for site in view.sites)) or 0.0,
             spend_per_s=_plain(view.spend_per_s) or 0.0,
@@ -53,7 +53,7 @@ class Sample(NamedTuple):
             predicted_latency_s=_plain(predicted.latency_s if predicted else None),
             unsteered_latency_s=_plain(predicted.unsteered_latency_s if predicted else None),
         )
-        loads = {str(site.name): Load(site.arrival_rps, site.capacity_rps, site.workers) for site in view.sites}
+        loads = {str(site.name): SiteStep(site.arrival_rps, site.capacity_rps, site.workers) for site in view.sites}
         return cls(1, figures, loads)
 
 
@@ -62,16 +62,18 @@ def mean_of(samples: Sequence[Sample]) -> Sample:
     if len(samples) == 1:
         return samples[0]
     slots = sum(sample.slots for sample in samples)
-    loads: dict[str, Load] = defaultdict(lambda: Load(0, 0, 0))
+    loads: dict[str, SiteStep] = defaultdict(lambda: SiteStep(0, 0, 0))
     for sample in samples:
         share = sample.slots / slots
         for name, (arrival_rps, capacity_rps, workers) in sample.loads.items():
             so_far = loads[name]
-            loads[name] = Load(so_far[0] + share * arrival_rps, so_far[1] + share * capacity_rps, workers or so_far[2])
+            loads[name] = SiteStep(
+                so_far[0] + share * arrival_rps, so_far[1] + share * capacity_rps, workers or so_far[2]
+            )
     return Sample(slots, mean_figures([(sample.slots, sample.figures) for sample in samples]), dict(loads))
 
 
-def mean_figures(parts: Sequence[tuple[int, Figures]]) -> Figures:
+def mean_figures(parts: Sequence[tuple[int, StepFigures]]) -> StepFigures:
     """Each part counts by its slots, and a latency by its requests too."""
 
     def mean(key: str) -> float | None:
@@ -83,13 +85,13 @@ def mean_figures(parts: Sequence[tuple[int, Figures]]) -> Figures:
         ]
         return sum(weight * value for weight, value in known) / sum(weight for weight, _ in known) if known else None
 
-    means = {key: mean(key) for key in Figures.__struct_fields__}
+    means = {key: mean(key) for key in StepFigures.__struct_fields__}
     if any(each.predicted_latency_s is not None and each.unsteered_latency_s is None for _, each in parts):
         means["unsteered_latency_s"] = None  # for part of the step it had no bound
-    return msgspec.convert(means, Figures)
+    return msgspec.convert(means, StepFigures)
 
 
-def pack_loads(loads: dict[str, Load]) -> bytes:
+def pack_loads(loads: dict[str, SiteStep]) -> bytes:
     columns = (
         list(loads),
         [round(load.arrival_rps * _DIGITS) for load in loads.values()],
@@ -99,10 +101,10 @@ def pack_loads(loads: dict[str, Load]) -> bytes:
     return zlib.compress(msgspec.msgpack.encode(columns))
 
 
-def unpack_loads(data: bytes) -> dict[str, Load]:
+def unpack_loads(data: bytes) -> dict[str, SiteStep]:
     columns = msgspec.msgpack.decode(zlib.decompress(data), type=tuple[list[str], list[int], list[int], list[int]])
     return {
-        name: Load(arrivals / _DIGITS, capacity / _DIGITS, workers)
+        name: SiteStep(arrivals / _DIGITS, capacity / _DIGITS, workers)
         for name, arrivals, capacity, workers in zip(*columns, strict=True)
     }
 

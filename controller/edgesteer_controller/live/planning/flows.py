@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edgesteer_controller.live.estimation.snapshot import Fleet, ratio
+from edgesteer_controller.live.estimation.snapshot import Snapshot, ratio
 from edgesteer_controller.problem.data import Floats, Problem, Solution
 from edgesteer_controller.solvers.interface import solve
 
@@ -25,47 +25,49 @@ class FlowSolver:
         self._options = options
         self._last: Solution | None = None
 
-    def forwarded_rps(self, fleet: Fleet, penalty_s: Floats, deadline_s: float) -> tuple[Floats, Problem]:
+    def forwarded_rps(self, snapshot: Snapshot, penalty_s: Floats, deadline_s: float) -> tuple[Floats, Problem]:
         """What each link should carry for the least total delay, if each request on it counts `penalty_s` more."""
-        problem = _problem(fleet, penalty_s)
+        problem = _problem(snapshot, penalty_s)
         self._last = solve(problem, self._solver, deadline_s=deadline_s, warm_start=self._last, options=self._options)
-        flows = np.take_along_axis(self._last.flows, fleet.peers, axis=1) * (fleet.room_rps > 0)
-        return flows * ratio(fleet.demand_rps, problem.requests.astype(np.float64))[:, None], problem
+        flows = np.take_along_axis(self._last.flows, snapshot.peers, axis=1) * (snapshot.link_rps > 0)
+        return flows * ratio(snapshot.demand_rps, problem.requests.astype(np.float64))[:, None], problem
 
 
-def without_swamping(fleet: Fleet, forwarded_rps: Floats) -> Floats:
+def without_swamping(snapshot: Snapshot, forwarded_rps: Floats) -> Floats:
     """Cut what goes to a full site. When the fleet is overloaded, the excess should be refused where it arises."""
-    has_server = (fleet.capacity_rps > 0)[:, None]
-    optional_rps = fleet.inbound_rps(forwarded_rps * has_server)
-    excess_rps = np.clip(fleet.load_rps(forwarded_rps) - FULL * fleet.offered_rps, 0, optional_rps)
-    return forwarded_rps * (1 - ratio(excess_rps, optional_rps)[fleet.peers] * has_server)
+    has_server = (snapshot.capacity_rps > 0)[:, None]
+    optional_rps = snapshot.inbound_rps(forwarded_rps * has_server)
+    excess_rps = np.clip(snapshot.load_rps(forwarded_rps) - FULL * snapshot.ramped_rps, 0, optional_rps)
+    return forwarded_rps * (1 - ratio(excess_rps, optional_rps)[snapshot.peers] * has_server)
 
 
-def _problem(fleet: Fleet, penalty_s: Floats) -> Problem:
+def _problem(snapshot: Snapshot, penalty_s: Floats) -> Problem:
     """One request is one cycle and one bit, so capacities and bandwidths are in requests a second."""
-    sites = len(fleet.peers)
-    slot_s = min(_REQUESTS_PER_SITE * sites / max(fleet.demand_rps.sum(), 1e-9), _MAX_STRETCH_S)
-    room_rps = np.minimum(fleet.room_rps, _MAX_ROOM_RPS)
-    requests = np.rint(fleet.demand_rps * slot_s)
-    requests = np.where(fleet.offered_rps > 0, requests, np.minimum(requests, np.floor(room_rps * slot_s).sum(axis=1)))
-    rows, columns = np.nonzero(room_rps)
+    sites = len(snapshot.peers)
+    slot_s = min(_REQUESTS_PER_SITE * sites / max(snapshot.demand_rps.sum(), 1e-9), _MAX_STRETCH_S)
+    link_rps = np.minimum(snapshot.link_rps, _MAX_ROOM_RPS)
+    requests = np.rint(snapshot.demand_rps * slot_s)
+    requests = np.where(
+        snapshot.ramped_rps > 0, requests, np.minimum(requests, np.floor(link_rps * slot_s).sum(axis=1))
+    )
+    rows, columns = np.nonzero(link_rps)
 
     def square(links: Floats) -> Floats:
         matrix = np.zeros((sites, sites))
-        matrix[rows, fleet.peers[rows, columns]] = links[rows, columns]
+        matrix[rows, snapshot.peers[rows, columns]] = links[rows, columns]
         return matrix
 
     return Problem(
         "queue",
         requests,
-        fleet.offered_rps,
-        square(room_rps),
+        snapshot.ramped_rps,
+        square(link_rps),
         square(penalty_s),
         cycles_per_request=1,
         request_bits=1,
         v=max(requests.sum(), 1),
         backlog=1,
-        rtt_s=square(np.maximum(fleet.delay_s - ratio(np.ones(1), room_rps), 0)),
-        workers=np.maximum(fleet.workers, 1),
+        rtt_s=square(np.maximum(snapshot.delay_s - ratio(np.ones(1), link_rps), 0)),
+        workers=np.maximum(snapshot.workers, 1),
         slot_s=slot_s,
     )

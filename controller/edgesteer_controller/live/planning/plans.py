@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from edgesteer_common.protocol.messages import Mode, Peer
-from edgesteer_controller.live.estimation.estimator import Survey
-from edgesteer_controller.live.estimation.site_state import Member
+from edgesteer_controller.live.estimation.estimator import Estimate
+from edgesteer_controller.live.estimation.site_state import SiteState
 from edgesteer_controller.live.estimation.snapshot import Decision, by_row
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.planning.planner import NO_GUARD
@@ -16,39 +16,41 @@ class Orders(NamedTuple):
 
     mode: Mode
     peers: dict[str, Peer]
-    stay: float
-    unguarded_stay: float
+    local_share: float
+    unguarded_share: float
     guard: int | None = None
 
 
 def orders(
-    members: Mapping[str, Member], survey: Survey, decision: Decision, links: Links, mode: Mode
+    sites_heard: Mapping[str, SiteState], estimate: Estimate, decision: Decision, links: Links, mode: Mode
 ) -> dict[str, Orders]:
     """For each site whose agent is there to read them."""
-    fleet = survey.fleet
-    reserves = by_row(fleet.capacity_rps[fleet.peers] * (fleet.room_rps > 0)).round(4).tolist()
+    snapshot = estimate.snapshot
+    failover_weights = by_row(snapshot.capacity_rps[snapshot.peers] * (snapshot.link_rps > 0)).round(4).tolist()
     shares = decision.shares.round(6).tolist()
     if not ((decision.shares >= 0) & (decision.shares <= 1 + 1e-9)).all():
         raise RuntimeError("some shares are not between 0 and 1")
-    advertised = {site: member.part.address for site, member in members.items() if member.part.address}
+    advertised = {site: site_state.part.address for site, site_state in sites_heard.items() if site_state.part.address}
     result: dict[str, Orders] = {}
-    for row, site in enumerate(survey.sites):
-        if survey.statuses[site] in ("silent", "lost", "left"):
+    for row, site in enumerate(estimate.sites):
+        if estimate.statuses[site] in ("silent", "lost", "left"):
             continue
-        names = members[site].peers
+        names = sites_heard[site].peers
         if barred := links.barred(site).intersection(names):
             raise RuntimeError(f"the plan for {site} names {barred}, which it must not use")
         addresses = advertised | moved if (moved := _moved(links, site)) else advertised
         peers = dict(
-            zip(names, map(Peer, [addresses[name] for name in names], shares[row], reserves[row]), strict=True)
+            zip(names, map(Peer, [addresses[name] for name in names], shares[row], failover_weights[row]), strict=True)
         )
         guard = None if decision.guards[row] == NO_GUARD else int(decision.guards[row])
-        if survey.statuses[site] == "drained" and mode != "shadow":
+        if estimate.statuses[site] == "drained" and mode != "shadow":
             result[site] = Orders("drain", peers, 0.0, 0.0)
         elif mode == "pause":
             result[site] = Orders(mode, peers, 1.0, 1.0)
         else:
-            result[site] = Orders(mode, peers, float(decision.stay[row]), float(decision.unguarded_stay[row]), guard)
+            result[site] = Orders(
+                mode, peers, float(decision.local_share[row]), float(decision.unguarded_share[row]), guard
+            )
     return result
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgesteer_controller.live.estimation.snapshot import Fleet, ratio
+from edgesteer_controller.live.estimation.snapshot import Snapshot, ratio
 from edgesteer_controller.problem.data import Floats
 
 # Even for free, a forward must save this part of a service time: it uses a link, and estimates are not exact.
@@ -18,11 +18,13 @@ class Pricing:
     price past which that holds for all.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
-        priced = (fleet.room_rps > 0) & (fleet.cost > 0)
-        cheapest = np.where(priced, fleet.cost, np.inf).min(axis=1)
-        capacity_rps = np.where(fleet.capacity_rps > 0, fleet.capacity_rps, max(fleet.capacity_rps.max(), 1e-9))
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._fleet = snapshot
+        priced = (snapshot.link_rps > 0) & (snapshot.cost > 0)
+        cheapest = np.where(priced, snapshot.cost, np.inf).min(axis=1)
+        capacity_rps = np.where(
+            snapshot.capacity_rps > 0, snapshot.capacity_rps, max(snapshot.capacity_rps.max(), 1e-9)
+        )
         self._ceilings = np.minimum(ratio(_NEARLY_FULL / capacity_rps, cheapest), 1e18)
         self.ceiling = float(self._ceilings.max())
 

@@ -30,20 +30,20 @@ class Narrator:
         self.reason = "waiting for the first reports"
         self._sites: dict[str, SiteView] = {}
         self._mode = ""
-        self._over = self._swamped = False
+        self._over = self._saturated = False
         self._price_s = 0.0
 
-    def has_news(self, sites: list[SiteView], mode: str, budget: BudgetView, swamped: bool) -> bool:
+    def has_news(self, sites: list[SiteView], mode: str, budget: BudgetView, saturated: bool) -> bool:
         """If so, `reason` has it."""
         now = {site.id: site for site in sites}
         moved = max(sites, key=self._movement)
-        causes = [*self._turns(mode, budget, swamped), *self._status_changes(sites)]
+        causes = [*self._turns(mode, budget, saturated), *self._status_changes(sites)]
         if not causes and self._movement(moved) < _SHARE_CHANGE:
             return False
         causes = causes or [self._drift(moved, now, budget)]
         more = f" (and {len(causes) - 3} more changes)" if len(causes) > 3 else ""
         self.reason = "; ".join(causes[:3]) + more + ("" if mode == "pause" else f": {_effect(moved, now)}")
-        self._sites, self._mode, self._swamped = now, mode, swamped
+        self._sites, self._mode, self._saturated = now, mode, saturated
         self._over, self._price_s = budget.over, budget.price_s
         return True
 
@@ -55,14 +55,14 @@ class Narrator:
         moved = sum(abs(new.get(peer, 0) - old.get(peer, 0)) for peer in old.keys() | new.keys())
         return moved if moved * max(site.forecast_rps, before.forecast_rps if before else 0) >= _NOTABLE_RPS else 0.0
 
-    def _turns(self, mode: str, budget: BudgetView, swamped: bool) -> list[str]:
+    def _turns(self, mode: str, budget: BudgetView, saturated: bool) -> list[str]:
         turns = [_MODE_NEWS[mode]] if mode != self._mode else []
         if budget.over != self._over:
             over = f"over the budget of {budget.per_s or 0:.3g}/s (serving everyone takes {budget.least_per_s:.3g}/s)"
             turns.append(over if budget.over else "back within budget")
-        if swamped != self._swamped:
+        if saturated != self._saturated:
             turns.append(
-                "some requests have no room anywhere and are refused" if swamped else "there is room for all again"
+                "some requests have no room anywhere and are refused" if saturated else "there is room for all again"
             )
         return turns
 

@@ -39,7 +39,7 @@ class Checkpoint(Struct, kw_only=True):
     budget_change: BudgetChange | None = None
 
 
-class _Envelope(Struct):
+class _CheckpointHeader(Struct):
     version: int
 
 
@@ -54,7 +54,7 @@ def pack(checkpoint: Checkpoint) -> bytes:
 def unpack(data: bytes) -> Checkpoint:
     """Raises `ValueError` for anything but a checkpoint that this release understands."""
     try:
-        if (version := msgspec.msgpack.decode(data, type=_Envelope).version) > FORMAT_VERSION:
+        if (version := msgspec.msgpack.decode(data, type=_CheckpointHeader).version) > FORMAT_VERSION:
             raise NewerFormat(f"it has format {version}, and this release reads {FORMAT_VERSION}")
         return msgspec.msgpack.decode(data, type=Checkpoint)
     except (msgspec.DecodeError, RecursionError) as error:

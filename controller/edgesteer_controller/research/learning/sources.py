@@ -23,11 +23,11 @@ MAX_LINKS_TIMES_SLOTS = 50_000_000
 Warn = Callable[[str], None]
 
 
-class _Versioned(msgspec.Struct):
+class _RecordHeader(msgspec.Struct):
     version: Annotated[int, msgspec.Meta(ge=1)] = RECORD_VERSION
 
 
-class _Record(_Versioned, kw_only=True):
+class _Record(_RecordHeader, kw_only=True):
     service: str = ""
     problem: msgspec.Raw
 
@@ -92,7 +92,7 @@ def _records(path: Path, warn: Warn) -> list[tuple[str, _Record]]:
 
 def _record(place: str, line: str) -> _Record | None:
     try:
-        if (version := msgspec.json.decode(line, type=_Versioned).version) > RECORD_VERSION:
+        if (version := msgspec.json.decode(line, type=_RecordHeader).version) > RECORD_VERSION:
             raise UserError(
                 f"{place}: version = {version}: this release reads recordings up to version {RECORD_VERSION}. "
                 "Upgrade edgesteer."

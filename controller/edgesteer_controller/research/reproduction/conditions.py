@@ -1,8 +1,8 @@
 """How HH fares as the conditions change: the match of capacity to demand, and the budget."""
 
 from edgesteer_controller.research.reproduction import plots
-from edgesteer_controller.research.reproduction.lab import TOLERANCE, Job, Lab
-from edgesteer_controller.research.reproduction.section import Finding, Section, falls, power, rises, span
+from edgesteer_controller.research.reproduction.lab import TOLERANCE, Lab, Simulation
+from edgesteer_controller.research.reproduction.section import ClaimCheck, Section, falls, power, rises, span
 from edgesteer_controller.research.simulation.frontier import hindsight
 from edgesteer_controller.research.simulation.generators import MATCHES
 
@@ -25,13 +25,13 @@ def matches(lab: Lab) -> Section:
             plots.lines("Delay at each match level.", ("V", "Mean delay (ms)"), delay_ms, log="x"),
         ],
         [
-            Finding(
+            ClaimCheck(
                 "A poor match raises both delay and cost",
                 min(delay_gaps) > 0 and min(cost_gaps) > 0,
                 f"low is above high in delay at {sum(gap > 0 for gap in delay_gaps)} of {len(vs)} values of V, "
                 f"and in cost at {sum(gap > 0 for gap in cost_gaps)}",
             ),
-            Finding(
+            ClaimCheck(
                 "The match shows in cost at large V, and in delay at small V",
                 cost_gaps[-1] > cost_gaps[0] and delay_gaps[0] > delay_gaps[-1],
                 f"as V grows, low less high goes from {span(cost_gaps)} in cost and from {span(delay_gaps, ' ms')}",
@@ -69,26 +69,26 @@ def budgets(lab: Lab) -> Section:
     )
 
 
-def _hindsight_ms(job: Job) -> float:
+def _hindsight_ms(job: Simulation) -> float:
     return 1000 * hindsight(job.scenario()).delay_s
 
 
-def _budget_findings(vs: dict[str, float], delay_ms: Lines, cost: Lines) -> list[Finding]:
+def _budget_findings(vs: dict[str, float], delay_ms: Lines, cost: Lines) -> list[ClaimCheck]:
     first, *_, last = vs
     costs = list(cost[last].values())
     held = [v for name, v in vs.items() if all(spent <= TOLERANCE * budget for budget, spent in cost[name].items())]
     return [
-        Finding(
+        ClaimCheck(
             "A looser budget lowers delay and raises cost",
             falls(delay_ms[first].values()) and rises(cost[first].values()),
             f"at {first}, delay goes from {span(delay_ms[first].values(), ' ms')}",
         ),
-        Finding(
+        ClaimCheck(
             "At very large V the budget hardly matters",
             max(costs) <= 1.1 * min(costs),
             f"at {last}, cost goes from {span(costs)} as the budget goes from {span(_BUDGETS)}",
         ),
-        Finding(
+        ClaimCheck(
             "Only V < 1e6 holds every budget",
             held == [v for v in vs.values() if v < 1e6],
             f"every budget is held, to 1%, up to V = {power(max(held))}" if held else "no V holds them all",

@@ -46,7 +46,7 @@ FULL = Mode("full", slots=1000, scaling_slots=200, vs=_VS, drl_vs=_VS, drl_steps
 QUICK = Mode("quick", slots=120, scaling_slots=15, vs=_VS, drl_vs=_VS[::3], drl_steps=2048)
 
 
-class Job(NamedTuple):
+class Simulation(NamedTuple):
     """One policy on the paper's table. `budget` is for every five sites."""
 
     policy: str
@@ -70,10 +70,10 @@ class Lab:
         self._progress = progress
         self._futures: dict[Hashable, Future[Any]] = {}
 
-    def job(self, policy: str, **changes: Any) -> Job:
-        return Job(policy, self.mode.slots, self.mode.seed)._replace(**changes)
+    def job(self, policy: str, **changes: Any) -> Simulation:
+        return Simulation(policy, self.mode.slots, self.mode.seed)._replace(**changes)
 
-    def runs(self, jobs: Mapping[K, Job]) -> dict[K, Run]:
+    def runs(self, jobs: Mapping[K, Simulation]) -> dict[K, Run]:
         return self.each(_simulate, jobs)
 
     def each(self, work: Callable[[J], R], jobs: Mapping[K, J]) -> dict[K, R]:
@@ -90,5 +90,5 @@ class Lab:
         return {key: future.result() for key, future in futures.items()}
 
 
-def _simulate(job: Job) -> Run:
+def _simulate(job: Simulation) -> Run:
     return simulate(job.scenario(), job.policy, job.seed)

@@ -4,7 +4,7 @@ import numpy as np
 
 from edgesteer_controller.research.reproduction import plots
 from edgesteer_controller.research.reproduction.lab import PAPER_BUDGET, Lab
-from edgesteer_controller.research.reproduction.section import Finding, Section, power, span
+from edgesteer_controller.research.reproduction.section import ClaimCheck, Section, power, span
 from edgesteer_controller.research.simulation.runner import Run
 
 
@@ -36,23 +36,23 @@ def over_time(lab: Lab) -> Section:
     )
 
 
-def _findings(runs: dict[float, Run]) -> list[Finding]:
+def _findings(runs: dict[float, Run]) -> list[ClaimCheck]:
     settled = [v for v, run in runs.items() if run.cost[-(len(run.cost) // 4 + 1) :].mean() <= 1.05 * PAPER_BUDGET]
     backlog = max(float(np.median(run.backlog)) for v, run in runs.items() if v < 1e8)
     medians = [1000 * float(np.median(run.delay_s)) for run in runs.values()]
     spreads = [1000 * float(np.ptp(np.percentile(run.delay_s, [25, 75]))) for v, run in runs.items() if v > 1e4]
     return [
-        Finding(
+        ClaimCheck(
             "Cost settles at the budget up to V = 1e8, and not above",
             settled == [v for v in runs if v <= 1e8],
             f"the last quarter is within 5% of it up to V = {power(max(settled))}" if settled else "it never settles",
         ),
-        Finding(
+        ClaimCheck(
             "The backlog stays near zero for V < 1e8",
             backlog <= 5 * PAPER_BUDGET,
             f"its median is at most {backlog / PAPER_BUDGET:.2g} slots' budget",
         ),
-        Finding(
+        ClaimCheck(
             "As V grows, the median delay falls and its spread narrows",
             medians[-1] < medians[0] and spreads[-1] < spreads[0],
             f"the median goes from {span(medians, ' ms')}, the interquartile range from {span(spreads, ' ms')}",

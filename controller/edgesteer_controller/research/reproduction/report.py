@@ -18,7 +18,7 @@ from edgesteer_controller.research.reproduction.lab import FULL, Lab, Mode
 from edgesteer_controller.research.reproduction.over_time import over_time
 from edgesteer_controller.research.reproduction.scaling import scaling
 from edgesteer_controller.research.reproduction.schemes import schemes
-from edgesteer_controller.research.reproduction.section import Finding, Section
+from edgesteer_controller.research.reproduction.section import ClaimCheck, Section
 from edgesteer_controller.research.simulation.output import progress_bar
 
 EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
@@ -68,7 +68,7 @@ def write_report(folder: Path, mode: Mode, sections: Mapping[str, Section]) -> P
     return folder / "report.html"
 
 
-def verdict(finding: Finding) -> tuple[str, str, str]:
+def verdict(finding: ClaimCheck) -> tuple[str, str, str]:
     return finding.claim, "holds" if finding.holds else "does not hold", finding.evidence
 
 

@@ -6,8 +6,8 @@ from statistics import linear_regression, median
 import numpy as np
 
 from edgesteer_controller.research.reproduction import plots
-from edgesteer_controller.research.reproduction.lab import PAPER_BUDGET, PAPER_V, Job, Lab
-from edgesteer_controller.research.reproduction.section import Finding, Section, span
+from edgesteer_controller.research.reproduction.lab import PAPER_BUDGET, PAPER_V, Lab, Simulation
+from edgesteer_controller.research.reproduction.section import ClaimCheck, Section, span
 from edgesteer_controller.research.simulation.genetic import GeneticOptions, evolve
 from edgesteer_controller.solvers.hh.options import SwarmOptions
 from edgesteer_controller.solvers.interface import solve
@@ -66,7 +66,7 @@ def scaling(lab: Lab) -> Section:
     )
 
 
-def _race_ms(job: Job) -> float:
+def _race_ms(job: Simulation) -> float:
     """SH's median time to come close to HH in the first slots."""
     scenario = job.scenario()
     evolve(scenario.fleet, GeneticOptions(generations=1), job.seed)
@@ -85,20 +85,20 @@ def _trend(by_sites: dict[int, float]) -> float:
     return linear_regression(list(by_sites), list(by_sites.values())).slope
 
 
-def _findings(delay_ms: Lines, time_ms: Lines) -> list[Finding]:
+def _findings(delay_ms: Lines, time_ms: Lines) -> list[ClaimCheck]:
     hh, il, sh = (list(time_ms[name].values()) for name in ("HH", "IL", _SH_RACE))
     return [
-        Finding(
+        ClaimCheck(
             "With more factories, the delay of HH, IL and SH falls",
             all(_trend(delay_ms[name]) < 0 for name in ("HH", "IL", "SH")),
             "; ".join(f"{name} {span(delay_ms[name].values(), ' ms')}" for name in ("HH", "IL", "SH")),
         ),
-        Finding(
+        ClaimCheck(
             "HH is always quicker than SH, for the same result",
             all(ours < theirs for ours, theirs in zip(hh, sh, strict=True)),
             f"HH {span(hh, ' ms')}; SH {span(sh, ' ms')}",
         ),
-        Finding(
+        ClaimCheck(
             "IL's running time grows less than HH's",
             il[-1] - il[0] < hh[-1] - hh[0],
             f"IL {span(il, ' ms')}; the exact solver {span(time_ms['Exact'].values(), ' ms')}",
@@ -106,21 +106,21 @@ def _findings(delay_ms: Lines, time_ms: Lines) -> list[Finding]:
     ]
 
 
-def _drl_findings(delay_ms: Lines, cost: Lines, time_ms: Lines) -> list[Finding]:
+def _drl_findings(delay_ms: Lines, cost: Lines, time_ms: Lines) -> list[ClaimCheck]:
     small, large = min(cost["DRL"]), max(cost["DRL"])
     return [
-        Finding(
+        ClaimCheck(
             "DRL's delay rises in large fleets, and is the worst",
             delay_ms["DRL"][large]
             > max(delay_ms["DRL"][small], *(delay_ms[name][large] for name in ("HH", "IL", "SH"))),
             f"DRL {span(delay_ms['DRL'].values(), ' ms')}",
         ),
-        Finding(
+        ClaimCheck(
             "DRL always costs more than HH",
             all(cost["DRL"][sites] > hh for sites, hh in cost["HH"].items()),
             f"DRL {span(cost['DRL'].values())}; HH {span(cost['HH'].values())}",
         ),
-        Finding(
+        ClaimCheck(
             "DRL always decides quickest",
             all(drl < time_ms[name][sites] for sites, drl in time_ms["DRL"].items() for name in ("HH", "IL", "SH")),
             f"DRL {span(time_ms['DRL'].values(), ' ms')}, without its training",

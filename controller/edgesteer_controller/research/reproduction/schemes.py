@@ -5,7 +5,7 @@ from statistics import fmean
 
 from edgesteer_controller.research.reproduction import plots
 from edgesteer_controller.research.reproduction.lab import PAPER_BUDGET, TOLERANCE, Lab
-from edgesteer_controller.research.reproduction.section import Finding, Section, falls, power, rises, span
+from edgesteer_controller.research.reproduction.section import ClaimCheck, Section, falls, power, rises, span
 from edgesteer_controller.research.simulation.runner import Run
 
 _WITH_V = {"HH": "hh", "IL": "il", "Exact": "exact", "SH": "sh"}
@@ -81,19 +81,19 @@ def _held(runs: dict[float, Run]) -> dict[float, Run]:
     return {v: run for v, run in runs.items() if run.mean_cost <= TOLERANCE * PAPER_BUDGET}
 
 
-def _proposed(curves: Curves) -> list[Finding]:
+def _proposed(curves: Curves) -> list[ClaimCheck]:
     hh, il = curves["HH"], curves["IL"]
     apart = max(abs(il[v].mean_delay_s / run.mean_delay_s - 1) for v, run in hh.items())
     delays, costs = [1000 * run.mean_delay_s for run in hh.values()], [run.mean_cost for run in hh.values()]
     held = _held(hh).keys() & _held(il).keys()
     return [
-        Finding("HH and IL perform nearly alike", apart <= 0.02, f"their delays differ by at most {apart:.2%}"),
-        Finding(
+        ClaimCheck("HH and IL perform nearly alike", apart <= 0.02, f"their delays differ by at most {apart:.2%}"),
+        ClaimCheck(
             "As V grows, delay falls and cost rises",
             falls(delays) and rises(costs),
             f"HH's delay goes from {span(delays, ' ms')}, its cost from {span(costs)}",
         ),
-        Finding(
+        ClaimCheck(
             "HH and IL hold the budget when V < 1e6",
             all(v in held for v in hh if v < 1e6),
             f"both hold it, to 1%, up to V = {power(max(held))}" if held else "no V holds it",
@@ -101,32 +101,32 @@ def _proposed(curves: Curves) -> list[Finding]:
     ]
 
 
-def _best_vs(hh: dict[float, Run], scores: dict[float, Callable[[Run], float]]) -> list[Finding]:
+def _best_vs(hh: dict[float, Run], scores: dict[float, Callable[[Run], float]]) -> list[ClaimCheck]:
     findings = []
     for weight, claimed in _PAPERS_BEST_V.items():
         best = min((scores[weight](run), v) for v, run in hh.items())[1]
         claim = f"With weight {weight} on delay, the best V is {power(claimed)}"
-        findings.append(Finding(claim, best == claimed, f"HH scores best at V = {power(best)}"))
+        findings.append(ClaimCheck(claim, best == claimed, f"HH scores best at V = {power(best)}"))
     return findings
 
 
-def _baselines(curves: Curves, flat: dict[str, Run]) -> list[Finding]:
+def _baselines(curves: Curves, flat: dict[str, Run]) -> list[ClaimCheck]:
     hh, auto, myopic = curves["HH"], flat["HH, v = auto"], flat["Myopic"]
     every, tenth = flat["KG, K=1"], flat["KG, K=10"]
     greedy = {name: flat[name] for name in ("LBS", "KG, K=1", "KG, K=10")}
     best_s = min((run.mean_delay_s for run in _held(hh).values()), default=float("inf"))
     findings = [
-        Finding(
+        ClaimCheck(
             "Within the budget, HH at its best V has the least delay",
             best_s <= myopic.mean_delay_s,
             f"HH {_ms(best_s)}, Myopic {_ms(myopic.mean_delay_s)}, NS {_ms(flat['NS'].mean_delay_s)}",
         ),
-        Finding(
+        ClaimCheck(
             "LBS and KG (K = 1, 10) are faster but break the budget",
             all(_overrun(run) > 0 and run.mean_delay_s < best_s for run in greedy.values()),
             "; ".join(f"{name}: {_ms(run.mean_delay_s)} at cost {run.mean_cost:.4g}" for name, run in greedy.items()),
         ),
-        Finding(
+        ClaimCheck(
             "A larger K trades delay for cost, and makes delay uneven",
             tenth.mean_delay_s > every.mean_delay_s
             and tenth.mean_cost < every.mean_cost
@@ -137,12 +137,12 @@ def _baselines(curves: Curves, flat: dict[str, Run]) -> list[Finding]:
     return findings + [_worse(name, curves[name], hh) for name in ("SH", "DRL") if name in curves]
 
 
-def _worse(name: str, runs: dict[float, Run], hh: dict[float, Run]) -> Finding:
+def _worse(name: str, runs: dict[float, Run], hh: dict[float, Run]) -> ClaimCheck:
     """Worse means over 1% more delay or more cost, with no gain of over 1% in the other."""
     ratios = [(run.mean_delay_s / hh[v].mean_delay_s, run.mean_cost / hh[v].mean_cost) for v, run in runs.items()]
     worse = sum(max(pair) > 1.01 and min(pair) > 0.99 for pair in ratios)
     delay, cost = (fmean(values) for values in zip(*ratios, strict=True))
-    return Finding(
+    return ClaimCheck(
         f"{name} is always worse than HH at five factories",
         worse == len(ratios),
         f"worse at {worse} of {len(ratios)} values of V; on average {delay:.3f} of its delay at {cost:.2f} of its cost",

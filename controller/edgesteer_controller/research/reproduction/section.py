@@ -8,7 +8,7 @@ from typing import NamedTuple
 from edgesteer_common.reporting.report_page import Figure
 
 
-class Finding(NamedTuple):
+class ClaimCheck(NamedTuple):
     """A claim of the paper, whether this run bears it out, and the figures that say so."""
 
     claim: str
@@ -20,7 +20,7 @@ class Section(NamedTuple):
     title: str
     text: str
     figures: Sequence[Figure]
-    findings: Sequence[Finding]
+    findings: Sequence[ClaimCheck]
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 

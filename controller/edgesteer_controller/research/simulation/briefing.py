@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Protocol
 from edgesteer_controller.problem.data import Problem, Solution
 
 
-class Terms(NamedTuple):
+class Briefing(NamedTuple):
     budget: float | None
     period_slots: int
     slots: int

@@ -7,7 +7,7 @@ from dataclasses import replace
 import msgspec
 
 from edgesteer_controller.problem.data import Solution
-from edgesteer_controller.research.simulation.frontier import ROUNDING, Totals, hindsight, least_budget
+from edgesteer_controller.research.simulation.frontier import ROUNDING, FrontierPoint, hindsight, least_budget
 from edgesteer_controller.research.simulation.runner import Run, prepare, run_policy
 from edgesteer_controller.research.simulation.scenario import Scenario
 
@@ -57,7 +57,9 @@ def default_sweep(scenario: Scenario) -> list[float]:
     return sorted({float(f"{budget:.3g}") for budget in (least * 1.01, *steps, most * 1.01)})
 
 
-def _result(scenario: Scenario, policy: str, run: Run, best: Totals | None, least: Callable[[], float]) -> Result:
+def _result(
+    scenario: Scenario, policy: str, run: Run, best: FrontierPoint | None, least: Callable[[], float]
+) -> Result:
     worst = max(float(run.cost[period.start : period.stop].mean()) for period in scenario.periods())
     budget = scenario.budget
     unmeetable = budget is not None and worst > budget and least() > budget * (1 + ROUNDING)

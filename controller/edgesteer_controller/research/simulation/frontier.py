@@ -18,19 +18,19 @@ _MOST_CHORDS = 40
 _CLOSE_ENOUGH = 1e-7
 
 
-class Point(Protocol):
+class Tradeoff(Protocol):
     @property
     def cost(self) -> float: ...
     @property
     def delay_s(self) -> float: ...
 
 
-class Totals(NamedTuple):
+class FrontierPoint(NamedTuple):
     cost: float
     delay_s: float
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=Tradeoff)
 
 
 def within(problem: Problem, limit: float, solver: Callable[[Problem], Solution] = solve) -> Solution:
@@ -50,13 +50,13 @@ def within(problem: Problem, limit: float, solver: Callable[[Problem], Solution]
     return cheap
 
 
-def hindsight(scenario: Scenario) -> Totals:
+def hindsight(scenario: Scenario) -> FrontierPoint:
     """Mean cost and delay of the best plans for someone who knows every slot: no policy within the budget is faster.
 
     A period whose budget cannot be met gets its cheapest plans.
     """
     periods = [_best_for_period(scenario, period) for period in scenario.periods()]
-    return Totals(*(sum(values) / scenario.slots for values in zip(*periods, strict=True)))
+    return FrontierPoint(*(sum(values) / scenario.slots for values in zip(*periods, strict=True)))
 
 
 def least_budget(scenario: Scenario) -> float:
@@ -66,24 +66,24 @@ def least_budget(scenario: Scenario) -> float:
     return max(_totals(scenario, period, 0.0, 1.0).cost / len(period) for period in scenario.periods())
 
 
-def _best_for_period(scenario: Scenario, period: range) -> Totals:
+def _best_for_period(scenario: Scenario, period: range) -> FrontierPoint:
     if scenario.budget is None:
         return _totals(scenario, period, 1.0, 0.0)
     limit = scenario.budget * len(period)
     cheap, dear = _neighbours(lambda v, backlog: _totals(scenario, period, v, backlog), limit)
     if dear.cost <= cheap.cost or limit <= cheap.cost:
         return cheap
-    return Totals(
+    return FrontierPoint(
         limit, cheap.delay_s - (cheap.delay_s - dear.delay_s) * (limit - cheap.cost) / (dear.cost - cheap.cost)
     )
 
 
-def _totals(scenario: Scenario, period: range, v: float, backlog: float) -> Totals:
+def _totals(scenario: Scenario, period: range, v: float, backlog: float) -> FrontierPoint:
     cost = delay_s = 0.0
     for slot in period:
         solution = solve(scenario.problem(slot).repriced(v, backlog))
         cost, delay_s = cost + solution.cost, delay_s + solution.delay_s
-    return Totals(cost, delay_s)
+    return FrontierPoint(cost, delay_s)
 
 
 def _neighbours(best_at: Callable[[float, float], P], limit: float) -> tuple[P, P]:

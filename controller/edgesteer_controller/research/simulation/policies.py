@@ -12,7 +12,7 @@ from edgesteer_common.errors import UserError
 from edgesteer_controller.problem import validation
 from edgesteer_controller.problem.data import Problem, Solution
 from edgesteer_controller.research.simulation import genetic
-from edgesteer_controller.research.simulation.briefing import Policy, Terms
+from edgesteer_controller.research.simulation.briefing import Briefing, Policy
 from edgesteer_controller.research.simulation.frontier import within
 from edgesteer_controller.research.simulation.priced import Priced
 from edgesteer_controller.research.simulation.shares import local_plan, plan_by_shares
@@ -44,32 +44,34 @@ class PolicyChoice(NamedTuple):
     def settings(self, kind: type[T]) -> T:
         return convert(self.options, kind, f"--policy {self.name}")
 
-    def build(self, terms: Terms, fleet: Problem) -> Policy:
+    def build(self, briefing: Briefing, fleet: Problem) -> Policy:
         """The policy, ready and compiled. `fleet` is the first slot."""
         if self.options and self.name in ("myopic", "ns", "lbs"):
             validation.refuse("--policy", self.text, f"{self.name} has no options")
-        return _BUILDERS[self.name](self, terms, fleet)
+        return _BUILDERS[self.name](self, briefing, fleet)
 
 
 class _GreedyOptions(msgspec.Struct):
     k: Annotated[int, msgspec.Meta(ge=1)] = 1
 
 
-def _solver(choice: PolicyChoice, terms: Terms, fleet: Problem) -> Policy:
+def _solver(choice: PolicyChoice, briefing: Briefing, fleet: Problem) -> Policy:
     def solver(problem: Problem, seed: int, last: Solution | None) -> Solution:
         return solve(problem, choice.name, seed=seed, warm_start=last, options=choice.options)
 
     solver(fleet, 0, None)
-    return Priced(terms, solver)
+    return Priced(briefing, solver)
 
 
-def _myopic(_choice: PolicyChoice, terms: Terms, _fleet: Problem) -> Policy:
+def _myopic(_choice: PolicyChoice, briefing: Briefing, _fleet: Problem) -> Policy:
     """The least delay that the period's budget so far, less the spend so far, pays for."""
     saved = 0.0
 
     def plan(slot: int, problem: Problem) -> Solution:
         nonlocal saved
-        saved = (saved if slot % terms.period_slots else 0.0) + (np.inf if terms.budget is None else terms.budget)
+        saved = (saved if slot % briefing.period_slots else 0.0) + (
+            np.inf if briefing.budget is None else briefing.budget
+        )
         solution = within(problem, saved)
         saved -= solution.cost
         return solution
@@ -77,33 +79,33 @@ def _myopic(_choice: PolicyChoice, terms: Terms, _fleet: Problem) -> Policy:
     return plan
 
 
-def _k_greedy(choice: PolicyChoice, _terms: Terms, _fleet: Problem) -> Policy:
+def _k_greedy(choice: PolicyChoice, _briefing: Briefing, _fleet: Problem) -> Policy:
     """The least delay at any cost in every `k`th slot, and no scheduling in between."""
     k = choice.settings(_GreedyOptions).k
     return lambda slot, problem: local_plan(problem) if slot % k else solve(problem)
 
 
-def _no_scheduling(_choice: PolicyChoice, _terms: Terms, _fleet: Problem) -> Policy:
+def _no_scheduling(_choice: PolicyChoice, _briefing: Briefing, _fleet: Problem) -> Policy:
     return lambda _slot, problem: local_plan(problem)
 
 
-def _load_balanced(_choice: PolicyChoice, _terms: Terms, _fleet: Problem) -> Policy:
+def _load_balanced(_choice: PolicyChoice, _briefing: Briefing, _fleet: Problem) -> Policy:
     """Every site splits its requests in proportion to the servers' capacities."""
     return lambda _slot, problem: plan_by_shares(problem, np.tile(problem.capacity_hz, (problem.sites, 1)))
 
 
-def _standard_heuristic(choice: PolicyChoice, terms: Terms, fleet: Problem) -> Policy:
+def _standard_heuristic(choice: PolicyChoice, briefing: Briefing, fleet: Problem) -> Policy:
     options = choice.settings(genetic.GeneticOptions)
     _check_size(choice, fleet, MAX_SH_SITES)
     genetic.evolve(fleet, genetic.GeneticOptions(2, 1), 0)
-    return Priced(terms, lambda problem, seed, _last: genetic.evolve(problem, options, seed))
+    return Priced(briefing, lambda problem, seed, _last: genetic.evolve(problem, options, seed))
 
 
-def _reinforcement(choice: PolicyChoice, terms: Terms, fleet: Problem) -> Policy:
+def _reinforcement(choice: PolicyChoice, briefing: Briefing, fleet: Problem) -> Policy:
     _check_size(choice, fleet, MAX_DRL_SITES)
     from edgesteer_controller.research.simulation import reinforcement
 
-    return reinforcement.Learner(terms, fleet, choice.settings(reinforcement.LearnerOptions))
+    return reinforcement.Learner(briefing, fleet, choice.settings(reinforcement.LearnerOptions))
 
 
 def _check_size(choice: PolicyChoice, fleet: Problem, most_sites: int) -> None:
@@ -111,7 +113,7 @@ def _check_size(choice: PolicyChoice, fleet: Problem, most_sites: int) -> None:
         raise UserError(f"--policy {choice.name}: {fleet.sites} sites are over its limit of {most_sites}. Use exact.")
 
 
-_BUILDERS: dict[str, Callable[[PolicyChoice, Terms, Problem], Policy]] = {
+_BUILDERS: dict[str, Callable[[PolicyChoice, Briefing, Problem], Policy]] = {
     **dict.fromkeys(SOLVERS, _solver),
     "myopic": _myopic,
     "kg": _k_greedy,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from edgesteer_controller.budget import Pacer, PacerState
 from edgesteer_controller.budget.state import Books
 from edgesteer_controller.problem.data import Problem, Solution
-from edgesteer_controller.research.simulation.briefing import Terms
+from edgesteer_controller.research.simulation.briefing import Briefing
 from edgesteer_controller.research.simulation.frontier import within
 from edgesteer_controller.solvers.interface import solve
 
@@ -18,22 +18,22 @@ _LARGE_FLEET_SITES = 100
 class Priced:
     """Under "auto" the exact solver estimates the spend at each price, whichever `solver` then makes the plan."""
 
-    def __init__(self, terms: Terms, solver: Solver) -> None:
-        self._terms = terms
+    def __init__(self, briefing: Briefing, solver: Solver) -> None:
+        self._briefing = briefing
         self._solver = solver
-        start = PacerState(books=Books(backlog=terms.backlog))
-        self._pacer = Pacer(terms.budget, terms.period_slots, terms.v, start, rolling=False)
+        start = PacerState(books=Books(backlog=briefing.backlog))
+        self._pacer = Pacer(briefing.budget, briefing.period_slots, briefing.v, start, rolling=False)
         self._last: Solution | None = None
         self._last_estimate: Solution | None = None
 
     def __call__(self, slot: int, problem: Problem) -> Solution:
         def solver(priced: Problem) -> Solution:
-            return self._solver(priced, self._terms.seed * self._terms.slots + slot, self._last)
+            return self._solver(priced, self._briefing.seed * self._briefing.slots + slot, self._last)
 
-        if self._terms.v != "auto":
-            self._last = solver(problem.repriced(self._terms.v, self._pacer.backlog))
+        if self._briefing.v != "auto":
+            self._last = solver(problem.repriced(self._briefing.v, self._pacer.backlog))
         else:
-            slots_left = self._terms.slots_left(slot)
+            slots_left = self._briefing.slots_left(slot)
             self._pacer.probes = 24 if problem.sites <= _LARGE_FLEET_SITES or slot == 0 else 8
             price = self._pacer.choose(lambda price: self._estimate(problem.repriced(1.0, price)), slots_left)
             solution = solver(problem.repriced(1.0, price))
@@ -48,7 +48,7 @@ class Priced:
 
     def _limit(self, slot: int, slots_left: int) -> float | None:
         """The most that this slot may spend, if the later ones spend their least."""
-        if self._terms.budget is None or not (self._pacer.can_be_met or slots_left == 1):
+        if self._briefing.budget is None or not (self._pacer.can_be_met or slots_left == 1):
             return None
-        period_budget = self._terms.budget * (slot % self._terms.period_slots + slots_left)
+        period_budget = self._briefing.budget * (slot % self._briefing.period_slots + slots_left)
         return period_budget - self._pacer.spent - (slots_left - 1) * self._pacer.least_per_slot

@@ -17,7 +17,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from edgesteer_controller.problem.data import Problem, Solution
-from edgesteer_controller.research.simulation.briefing import Terms
+from edgesteer_controller.research.simulation.briefing import Briefing
 from edgesteer_controller.research.simulation.shares import local_plan, plan_by_shares
 
 _REPLAYS = 32
@@ -36,9 +36,9 @@ class LearnerOptions(msgspec.Struct, frozen=True):
 
 
 class Learner:
-    def __init__(self, terms: Terms, fleet: Problem, options: LearnerOptions) -> None:
+    def __init__(self, briefing: Briefing, fleet: Problem, options: LearnerOptions) -> None:
         torch.set_num_threads(1)
-        self._task = _Task(terms, fleet)
+        self._task = _Task(briefing, fleet)
         self._steps = options.steps
         self._spent = 0.0
         self._next_lesson = 0
@@ -53,7 +53,7 @@ class Learner:
             n_epochs=4,
             gamma=0.0,
             policy_kwargs={"log_std_init": -0.5},
-            seed=terms.seed % 2**31,
+            seed=briefing.seed % 2**31,
             device="cpu",
         )
 
@@ -71,14 +71,14 @@ class Learner:
 class _Task:
     """State, action and reward, in units that keep the network's inputs near 1."""
 
-    def __init__(self, terms: Terms, fleet: Problem) -> None:
+    def __init__(self, briefing: Briefing, fleet: Problem) -> None:
         self.seen: deque[tuple[Problem, Solution]] = deque(maxlen=_REMEMBERED_SLOTS)
         self.sites = fleet.sites
-        self._budget = np.inf if terms.budget is None else terms.budget
-        self._cost_unit = terms.budget or float(fleet.link_cost.max()) or 1.0
-        self._v = None if terms.v == "auto" else terms.v
+        self._budget = np.inf if briefing.budget is None else briefing.budget
+        self._cost_unit = briefing.budget or float(fleet.link_cost.max()) or 1.0
+        self._v = None if briefing.v == "auto" else briefing.v
         links = [_relative(fleet.bandwidth_bps), _relative(fleet.link_cost)]
-        self._constants = np.concatenate([np.ravel(links) / fleet.sites, [float(bool(terms.budget))]])
+        self._constants = np.concatenate([np.ravel(links) / fleet.sites, [float(bool(briefing.budget))]])
         self._mean_requests = 1.0
         self.state_size = len(self.state(fleet, 0.0))
 

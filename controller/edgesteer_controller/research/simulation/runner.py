@@ -8,7 +8,7 @@ import numpy as np
 
 from edgesteer_controller.problem.data import Floats, Solution
 from edgesteer_controller.problem.feasibility import check_plan
-from edgesteer_controller.research.simulation.briefing import Policy, Terms
+from edgesteer_controller.research.simulation.briefing import Briefing, Policy
 from edgesteer_controller.research.simulation.policies import PolicyChoice
 from edgesteer_controller.research.simulation.scenario import Scenario
 from edgesteer_controller.research.simulation.shares import local_plan
@@ -42,8 +42,8 @@ def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
     """A fresh policy for one run of the scenario. Bad options are refused here, and compiling is done here."""
     choice, first = PolicyChoice.parse(policy), scenario.problem(0)
     period_slots = scenario.period_slots or scenario.slots
-    terms = Terms(scenario.budget, period_slots, scenario.slots, scenario.v, seed, scenario.backlog)
-    built = choice.build(terms, first)
+    briefing = Briefing(scenario.budget, period_slots, scenario.slots, scenario.v, seed, scenario.backlog)
+    built = choice.build(briefing, first)
     if choice.name not in ("ns", "lbs", "drl"):
         warm_up("exact")
     check_plan(first, local_plan(first).flows)

@@ -9,7 +9,7 @@ from edgesteer_controller.compiled import kernel, step
 from edgesteer_controller.problem.data import Floats, Ints, Packed
 from edgesteer_controller.problem.model import server_term
 from edgesteer_controller.solvers.hh.draft import LIMIT, SQUARE, Draft, count_loads, link_change
-from edgesteer_controller.solvers.hh.terms import Terms
+from edgesteer_controller.solvers.hh.terms import Objective
 
 _SAVES, _ADDS = range(2)
 _HOME = -1
@@ -17,12 +17,12 @@ _LEAST_GAIN = 1e-11
 _SWAP_PARTNERS = 24
 
 
-def descend(terms: Terms, draft: Draft, first_batch: int, last_batch: int, first_row: int) -> None:
+def descend(terms: Objective, draft: Draft, first_batch: int, last_batch: int, first_row: int) -> None:
     """Let sources take turns to move a batch of requests until none gains; then halve it, down to `last_batch`."""
     _descend(terms.problem, terms.weight, draft, np.empty((len(draft.loads), 2)), first_batch, last_batch, first_row)
 
 
-def margins(terms: Terms, loads: Ints) -> tuple[Floats, Floats]:
+def margins(terms: Objective, loads: Ints) -> tuple[Floats, Floats]:
     """What one request less saves at each server, and what one more adds."""
     prices = np.empty((len(loads), 2))
     _price_servers(terms.problem, terms.weight, loads, prices, 1, 0, len(loads))

@@ -7,7 +7,7 @@ import numpy as np
 from edgesteer_controller.compiled import step
 from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles
-from edgesteer_controller.solvers.hh.terms import Terms
+from edgesteer_controller.solvers.hh.terms import Objective
 
 LIMIT, LINEAR, SQUARE = range(3)
 
@@ -15,7 +15,7 @@ LIMIT, LINEAR, SQUARE = range(3)
 class Draft(NamedTuple):
     """Row `r` is site `sources[r]` and column `c` is site `sinks[c]`. `loads` is by site, as last counted.
 
-    `links[r, c]` holds the link's `LIMIT`, `LINEAR` and `SQUARE`, as in `Terms`.
+    `links[r, c]` holds the link's `LIMIT`, `LINEAR` and `SQUARE`, as in `Objective`.
     """
 
     sources: Ints
@@ -25,7 +25,7 @@ class Draft(NamedTuple):
     loads: Ints
 
 
-def empty_draft(terms: Terms, roles: Roles) -> Draft:
+def empty_draft(terms: Objective, roles: Roles) -> Draft:
     sources, sinks = np.flatnonzero(roles == SOURCE), np.flatnonzero(roles == SINK)
     links = np.empty((len(sources), len(sinks), 3))
     for part, values in ((LIMIT, terms.limit), (LINEAR, terms.linear), (SQUARE, terms.square)):

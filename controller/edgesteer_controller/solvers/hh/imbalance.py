@@ -7,7 +7,7 @@ import numpy as np
 from edgesteer_controller.compiled import kernel, step
 from edgesteer_controller.problem.data import Floats, Ints, Packed
 from edgesteer_controller.problem.model import server_delay_s
-from edgesteer_controller.solvers.hh.terms import Terms
+from edgesteer_controller.solvers.hh.terms import Objective
 
 _LEAST_GAIN = 1e-12
 _HALVINGS = 20
@@ -26,7 +26,7 @@ class Imbalance(NamedTuple):
     level: float
 
 
-def imbalance_of(terms: Terms) -> Imbalance:
+def imbalance_of(terms: Objective) -> Imbalance:
     problem = terms.problem
     requests, servers = problem.requests, np.flatnonzero(problem.capacity_hz)
     even = np.zeros(len(requests), np.int64)

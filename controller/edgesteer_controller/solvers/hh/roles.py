@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgesteer_controller.problem.data import Ints
-from edgesteer_controller.solvers.hh.terms import Terms
+from edgesteer_controller.solvers.hh.terms import Objective
 
 Roles = NDArray[np.int8]
 
@@ -18,7 +18,7 @@ def roles_of(flows: Ints) -> Roles:
     return np.where(sent > 0, SOURCE, np.where(sent < 0, SINK, ISOLATED)).astype(np.int8)
 
 
-def repair_roles(terms: Terms, roles: Roles) -> Roles:
+def repair_roles(terms: Objective, roles: Roles) -> Roles:
     """The nearest roles that meet Corollary 1 and leave every site without capacity enough links to sinks."""
     problem = terms.problem
     has_server = problem.capacity_hz > 0
@@ -30,7 +30,7 @@ def repair_roles(terms: Terms, roles: Roles) -> Roles:
     return repaired
 
 
-def _open_sinks(terms: Terms, roles: Roles, site: int) -> None:
+def _open_sinks(terms: Objective, roles: Roles, site: int) -> None:
     limits = terms.limit[site]
     missing = terms.problem.requests[site] - limits[roles == SINK].sum()
     if missing > 0:
@@ -38,6 +38,6 @@ def _open_sinks(terms: Terms, roles: Roles, site: int) -> None:
         roles[servers[: np.searchsorted(np.cumsum(limits[servers]), missing) + 1]] = SINK
 
 
-def _least_loaded_first(terms: Terms, servers: Ints) -> Ints:
+def _least_loaded_first(terms: Objective, servers: Ints) -> Ints:
     problem = terms.problem
     return servers[np.argsort((problem.requests[servers] + 1) / problem.capacity_hz[servers], kind="stable")]

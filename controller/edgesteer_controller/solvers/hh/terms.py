@@ -9,7 +9,7 @@ from edgesteer_controller.problem.data import Floats, Ints, Packed, Problem
 from edgesteer_controller.problem.model import delay_weight, link_limit, link_term
 
 
-class Terms(NamedTuple):
+class Objective(NamedTuple):
     """A link that carries `x <= limit` requests adds `x * (linear + x * square)`. The diagonal is serving at home."""
 
     problem: Packed
@@ -19,10 +19,10 @@ class Terms(NamedTuple):
     square: Floats
 
 
-def terms_of(problem: Problem) -> Terms:
+def terms_of(problem: Problem) -> Objective:
     shape = problem.link_cost.shape
     limit, linear, square = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
-    return Terms(problem.packed, _fill_links(problem.packed, limit, linear, square), limit, linear, square)
+    return Objective(problem.packed, _fill_links(problem.packed, limit, linear, square), limit, linear, square)
 
 
 @kernel
@@ -40,7 +40,7 @@ def _fill_links(problem: Packed, limit: Ints, linear: Floats, square: Floats) ->
     return weight
 
 
-def energy_at_one(terms: Terms) -> Floats:
+def energy_at_one(terms: Objective) -> Floats:
     """Each server's energy term in the objective with one request. With `n` it is this divided by `n`."""
     problem = terms.problem
     return problem.backlog * problem.energy_factor * problem.cycles_per_request * problem.capacity_hz**2

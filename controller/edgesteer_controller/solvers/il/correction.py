@@ -6,7 +6,7 @@ from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.descent import margins
 from edgesteer_controller.solvers.hh.harmony import Candidate, HarmonySearch
 from edgesteer_controller.solvers.hh.roles import SINK, SOURCE, Roles, repair_roles
-from edgesteer_controller.solvers.hh.terms import Terms
+from edgesteer_controller.solvers.hh.terms import Objective
 
 
 def corrected(harmony: HarmonySearch, roles: Roles, found: Candidate, tries: int) -> Candidate:
@@ -31,7 +31,7 @@ def corrected(harmony: HarmonySearch, roles: Roles, found: Candidate, tries: int
     return found
 
 
-def _gains(terms: Terms, flows: Ints) -> Floats:
+def _gains(terms: Objective, flows: Ints) -> Floats:
     """What each site would gain by sending one of the requests that it keeps to each server."""
     saves, adds = margins(terms, flows.sum(axis=0))
     gains = saves[:, None] - adds - terms.linear - terms.square * (2 * flows + 1)

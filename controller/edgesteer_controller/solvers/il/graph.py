@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from edgesteer_controller.problem.data import Floats, Ints
 from edgesteer_controller.solvers.hh.imbalance import Imbalance
-from edgesteer_controller.solvers.hh.terms import Terms, energy_at_one
+from edgesteer_controller.solvers.hh.terms import Objective, energy_at_one
 
 Features = NDArray[np.float32]
 
@@ -45,7 +45,7 @@ class _Prices(NamedTuple):
     merger: Floats
 
 
-def graph_of(terms: Terms, imbalance: Imbalance) -> Graph:
+def graph_of(terms: Objective, imbalance: Imbalance) -> Graph:
     with np.errstate(over="ignore"):
         prices = _prices(terms, imbalance)
         receivers, senders = np.nonzero(_neighbours(prices))
@@ -53,7 +53,7 @@ def graph_of(terms: Terms, imbalance: Imbalance) -> Graph:
         return Graph(nodes, _edge_features(terms, prices, receivers, senders), receivers, senders)
 
 
-def _prices(terms: Terms, imbalance: Imbalance) -> _Prices:
+def _prices(terms: Objective, imbalance: Imbalance) -> _Prices:
     unit = imbalance.level + 1e-3 * float(terms.linear.mean()) or 1.0
     relief, burden = np.minimum(imbalance.relief / unit, _FAR), np.minimum(imbalance.burden / unit, _FAR)
     link = np.where(terms.limit > 0, np.minimum((terms.linear + terms.square) / unit, _FAR), 2 * _FAR)
@@ -82,7 +82,7 @@ def _neighbours(prices: _Prices) -> NDArray[np.bool_]:
     return chosen
 
 
-def _node_features(terms: Terms, imbalance: Imbalance, prices: _Prices) -> Features:
+def _node_features(terms: Objective, imbalance: Imbalance, prices: _Prices) -> Features:
     problem = terms.problem
     requests, sites = problem.requests, len(problem.requests)
     mean, surplus = max(requests.mean(), 1), requests - imbalance.even
@@ -111,7 +111,7 @@ def _node_features(terms: Terms, imbalance: Imbalance, prices: _Prices) -> Featu
     )
 
 
-def _edge_features(terms: Terms, prices: _Prices, receivers: Ints, senders: Ints) -> Features:
+def _edge_features(terms: Objective, prices: _Prices, receivers: Ints, senders: Ints) -> Features:
     requests = terms.problem.requests
     columns = [receivers == senders]
     for link in ((receivers, senders), (senders, receivers)):

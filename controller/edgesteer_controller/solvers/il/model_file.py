@@ -24,11 +24,11 @@ _KEY = "edgesteer.roles"
 _REMAKE = "Copy it again, or make a new one with `edgesteer train`."
 
 
-class _Versioned(msgspec.Struct):
+class _ModelHeader(msgspec.Struct):
     version: Annotated[int, msgspec.Meta(ge=1)]
 
 
-class _Header(_Versioned):
+class _Header(_ModelHeader):
     width: Annotated[int, msgspec.Meta(ge=1, le=MAX_WIDTH)]
     layers: Annotated[int, msgspec.Meta(ge=1, le=MAX_LAYERS)]
     sites: Annotated[int, msgspec.Meta(ge=1)] | None
@@ -80,7 +80,7 @@ def _read(path: Path, _stamp: tuple[int, int, int]) -> RoleModel:
 def _header(path: Path, text: str | None) -> _Header:
     if text is None:
         raise UserError(f"{path}: this is not an edgesteer model. Make one with `edgesteer train`.")
-    if (version := msgspec.json.decode(text, type=_Versioned).version) > FORMAT_VERSION:
+    if (version := msgspec.json.decode(text, type=_ModelHeader).version) > FORMAT_VERSION:
         raise UserError(
             f"{path}: version = {version}: this release reads models up to version {FORMAT_VERSION}. "
             "Upgrade edgesteer, or train the model again with this release."

@@ -12,8 +12,8 @@ def forecasts(counts):
 @pytest.mark.parametrize(("before", "after"), [(50, 200), (200, 50), (0, 40), (1000, 1400), (100, 0)])
 def test_a_shift_in_mid_slot_is_followed_within_two_slots(before, after):
     rng = np.random.default_rng(1)
-    runs = [forecasts(rng.poisson([before] * 20 + [(before + after) / 2] + [after] * 2))[-1] for _ in range(30)]
-    assert np.mean(np.abs(np.array(runs) - after)) < 0.15 * abs(after - before)
+    epochs = [forecasts(rng.poisson([before] * 20 + [(before + after) / 2] + [after] * 2))[-1] for _ in range(30)]
+    assert np.mean(np.abs(np.array(epochs) - after)) < 0.15 * abs(after - before)
 
 
 @pytest.mark.parametrize("rate", [2, 100, 10_000])

@@ -7,14 +7,14 @@ import pytest
 from edgesteer_common.errors import UserError
 from edgesteer_controller.live.history import archive as archive_module
 from edgesteer_controller.live.history.archive import RINGS, Archive, ring_for
-from edgesteer_controller.live.history.sample import Figures, Load, Sample, mean_of
+from edgesteer_controller.live.history.sample import Sample, SiteStep, StepFigures, mean_of
 from edgesteer_controller.live.history.series import MAX_POINTS, series
 
 START = 1_800_000_000  # a whole ten minutes
 
 
 def sample(rps, latency_s=0.05, site="north", **figures):
-    return Sample(1, Figures(rps, 0.0, rps / 10, latency_s=latency_s, **figures), {site: Load(rps, 100.0, 4)})
+    return Sample(1, StepFigures(rps, 0.0, rps / 10, latency_s=latency_s, **figures), {site: SiteStep(rps, 100.0, 4)})
 
 
 def query(folder, sql):
@@ -114,7 +114,10 @@ def test_format_1_opens_and_a_newer_one_is_refused(tmp_path):
         connection.executescript(Path(__file__).with_name("history-1.sql").read_text())
     with closing(Archive(tmp_path)) as archive:
         [(unix_s, kept)] = archive.samples("inspect", RINGS[0], START, START)
-    assert (unix_s, kept) == (START, Sample(1, Figures(12.5, 0, 3, latency_s=0.05), {"Köln": Load(12.5, 100, 4)}))
+    assert (unix_s, kept) == (
+        START,
+        Sample(1, StepFigures(12.5, 0, 3, latency_s=0.05), {"Köln": SiteStep(12.5, 100, 4)}),
+    )
     query(tmp_path, "PRAGMA user_version = 99")
     with pytest.raises(UserError, match=r"format 99.*Upgrade"):
         Archive(tmp_path)

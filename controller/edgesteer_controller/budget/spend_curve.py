@@ -11,27 +11,29 @@ from edgesteer_controller.budget.state import LOWEST, MAX_AMOUNT
 Excess = Callable[[float, float], float]
 """From a level and the present slot's spend at it: by how much a slot would overspend. It falls as the level rises."""
 
-AMPLE_PROBES = 8
+AMPLE_TRIALS = 8
 _WIDEST_STRIDE = 32.0
 
 
 class Choice(NamedTuple):
-    """`settled` is false if the probes ran out while the search was still far from its answer."""
+    """`settled` is false if the trials ran out while the search was still far from its answer."""
 
     level: float
     stride: float
     settled: bool = True
 
 
-class Probe:
+class SpendCurve:
     """The present slot's spend: asked for at a few levels, and elsewhere taken to fall as the `last` slot's did.
 
     `top` is the highest level allowed, and `centre` the one near which spend is known to change.
     """
 
-    def __init__(self, ask: Callable[[float], float], probes: int, top: float, last: Curve, centre: float) -> None:
+    def __init__(
+        self, ask: Callable[[float], float], trial_solves: int, top: float, last: Curve, centre: float
+    ) -> None:
         self.top = top
-        self._ask, self._left, self._last, self._centre = ask, probes, last, min(centre, top)
+        self._ask, self._left, self._last, self._centre = ask, trial_solves, last, min(centre, top)
         self._spends: dict[float, float] = {}
         self._levels: list[float] = []
 
@@ -55,16 +57,16 @@ class Probe:
         return self._stride_out(excess, near, stride)
 
     def survey(self, centre: float, turn: int) -> None:
-        """Use the probes that are left on the knots that later slots may need, nearest first or else in turns."""
+        """Use the trials that are left on the knots that later slots may need, nearest first or else in turns."""
         inner = (knot for knot in knots(centre) if knot % 0.5 == 0 and LOWEST < knot < self.top)
         wanted = [self.top, LOWEST, *sorted(inner, key=lambda knot: abs(knot - centre))]
-        first = turn % 12 if self._left < AMPLE_PROBES else 0
+        first = turn % 12 if self._left < AMPLE_TRIALS else 0
         for knot in wanted[first:] + wanted[:first]:
             if self._left > 0 and not self._is_known(knot):
                 self.spend(knot)
 
     def estimates(self, levels: Sequence[float]) -> list[float]:
-        """The spend at each of `levels`, with no further probe."""
+        """The spend at each of `levels`, with no further trial."""
         if not self._levels:
             return [self._last.at(level) for level in levels]
         least = min(self._last.at(self.top), *self._spends.values())
@@ -84,10 +86,10 @@ class Probe:
 
         start, rising = near, over(near) > 0
         while near != (self.top if rising else LOWEST):
-            if self._left < AMPLE_PROBES:
+            if self._left < AMPLE_TRIALS:
                 guess = self._guess(excess)
                 if abs(guess - near) < FINEST / 2 and math.isclose(*self.estimates([guess, near]), rel_tol=0.1):
-                    return Choice(guess, FINEST)  # Near enough: a scarce probe is of more use in the survey.
+                    return Choice(guess, FINEST)  # Near enough: a scarce trial is of more use in the survey.
                 stride = max(stride, min(1.2 * abs(guess - near), 4.0))
             if self._left <= 0:  # Going on unseen is safe upwards only.
                 level = min(near + stride, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)
@@ -118,7 +120,7 @@ class Probe:
         return _crossing(over, low, high), high - low
 
     def _is_known(self, level: float) -> bool:
-        """Whether the probes on both sides are so close, in level or in spend, that another would add nothing."""
+        """Whether the trials on both sides are so close, in level or in spend, that another would add nothing."""
         after = bisect_left(self._levels, level)
         if not 0 < after < len(self._levels):
             return False
