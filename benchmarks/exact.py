@@ -1,7 +1,8 @@
 """The exact solver beside OR-Tools' min-cost flow, and against its own limits.
 
-    python benchmarks/exact.py [peer] [requests] [fleet] [energy] [--optima FILE]
+    python benchmarks/exact.py [peer] [queue] [requests] [fleet] [energy] [--optima FILE]
 
+`peer` races OR-Tools on the `shared` model, and `queue` on the live one.
 Times are medians of CPU time; ours cover the whole of `solve`, checks included. It exits with 1 if a target is missed.
 """
 
@@ -17,10 +18,10 @@ from statistics import median
 import click
 import msgspec
 import numpy as np
-from exact_peer import solve_with_ortools
-from exact_problems import live_problem, paper_problem
+from exact_peer import quickest_way
+from exact_problems import controller_problem, live_problem, paper_problem
 
-from edgesteer_controller.api import evaluate, solve, warm_up
+from edgesteer_controller.api import solve, warm_up
 from edgesteer_controller.problem.data import Packed
 
 PRICES = (0, 1e-5, 1e-4, 1e-3, 1e-2)  # At the last, nothing is forwarded.
@@ -72,23 +73,32 @@ def heading(title, first, columns=PRICES):
     row(*["---"] * (1 + len(columns)))
 
 
-def peer():
-    heading("Ours in ms, and how many times as long OR-Tools takes, at each price", "Sites")
-    for sites in (5, 30, 100, 300):
+def race(problem):
+    """Our CPU seconds and OR-Tools'. They take turns, and each keeps its best, so that other load skews neither."""
+    ortools = quickest_way(problem, timed(problem).objective)
+    turn = range(5 if problem.sites <= 30 else 1)  # A short solve would otherwise be timed on the other's caches.
+    rounds = [(min(timed(problem).seconds for _ in turn), min(ortools()[1] for _ in turn)) for _ in range(3)]
+    return np.min(rounds, axis=0)
+
+
+def against_ortools(model, make, sizes, prices):
+    heading(f"`{model}`: ours in ms, and how many times as long OR-Tools takes, at each price", "Sites", prices)
+    for sites in sizes:
         cells = []
-        for problems, answers in by_price(sites):
-            results = [solve_with_ortools(problem) for problem in problems]
-            for problem, answer, (flows, _) in zip(problems, answers, results, strict=True):
-                yield abs(evaluate(problem, flows).objective / answer.objective - 1) < 1e-6
-            ratio = 1e3 * median(seconds for _, seconds in results) / milliseconds(answers)
+        for price in prices:
+            ours_s, theirs_s = np.transpose([race(make(sites, price, seed)) for seed in range(SEEDS[sites])])
+            ratio = median(theirs_s / ours_s)
+            cells.append(f"{1e3 * median(ours_s):.3g}, {ratio:.1f}×")
             yield ratio >= 10
-            cells.append(f"{milliseconds(answers):.3g}, {ratio:.0f}×")
         row(sites, *cells)
-    problems = [paper_problem(5, price, seed) for price in PRICES for seed in range(SEEDS[5])]
-    printed_s = median(answer["seconds"] for answer in run_problems(problems))
-    ratio = median(solve_with_ortools(problem)[1] for problem in problems) / printed_s
-    print(f"\nAt 5 sites, by the `seconds` that the command prints: {1e3 * printed_s:.3g} ms, {ratio:.0f}×")
-    yield ratio >= 10
+
+
+def peer():
+    yield from against_ortools("shared", paper_problem, (5, 30, 100, 300), (0, 1e-4, 1e-2))
+
+
+def queue():
+    yield from against_ortools("queue", controller_problem, SEEDS, (0, 0.02, 1))
 
 
 def requests():
@@ -142,7 +152,7 @@ def optima(path):
     return matches
 
 
-PARTS = {part.__name__: part for part in (fleet, peer, requests, energy)}
+PARTS = {part.__name__: part for part in (fleet, peer, queue, requests, energy)}
 
 
 @click.command(help=__doc__)

@@ -1,5 +1,7 @@
 """Problems for the exact solver's benchmark."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from edgesteer_controller.problem.data import Problem
@@ -46,3 +48,11 @@ def live_problem(sites, price, seed, links=16, most_workers=2000):
         rtt_s=rng.uniform(0.005, 0.05, (sites, sites)),
         workers=workers,
     )
+
+
+def controller_problem(sites, price, seed):
+    """Services of up to 64 workers, with the slot stretched to 400 requests a site, as the controller stretches it."""
+    problem = live_problem(sites, price, seed, most_workers=65)
+    slot_s = 400 * sites / problem.requests.sum()
+    requests = np.rint(problem.requests * slot_s)
+    return replace(problem, requests=requests, slot_s=slot_s, v=requests.sum())
