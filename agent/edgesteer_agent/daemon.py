@@ -7,12 +7,13 @@ import time
 from importlib.metadata import version
 from typing import Literal
 
+from edgesteer_agent.capacity.choice import make_sources
 from edgesteer_agent.core.site import Site, SiteMemory
 from edgesteer_agent.network.probes import Prober
 from edgesteer_agent.network.recovery import RecoveryProbe
 from edgesteer_agent.network.resolver import Resolver
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.registry import make_driver, make_sources
+from edgesteer_agent.proxies.registry import make_driver
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.state.store import StateFile
@@ -36,7 +37,7 @@ class Agent:
         self.site = Site(settings, self._agent_epoch, make_sources(settings), self._file.load())
         self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost"))
         self.last_report: Report | None = None
-        self._driver = make_driver(settings)
+        self._actuator, self._telemetry = make_driver(settings)
         self._resolver = Resolver(self.site.hosts)
         self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
         self._recovery_probes = {
@@ -54,7 +55,7 @@ class Agent:
         self.site.routings(self._resolver.resolve, time.monotonic())
         self._resolver.wait(1.0)
         self._routings = self.site.routings(self._resolver.resolve, time.monotonic())
-        self._driver.start(self._routings)
+        self._actuator.start(self._routings)
         self.session.start()
         while not stop.is_set():
             self._tick()
@@ -80,20 +81,20 @@ class Agent:
 
     def _watch_proxy(self, must_read: bool) -> bool:
         try:
-            proxy_epoch = self._driver.proxy_epoch
-            self._driver.supervise(self._routings)
+            proxy_epoch = self._telemetry.proxy_epoch
+            self._actuator.supervise(self._routings)
             if (
                 not must_read
-                and proxy_epoch == self._driver.proxy_epoch
+                and proxy_epoch == self._telemetry.proxy_epoch
                 and time.monotonic() - self._read_at < _READ_EVERY_S
             ):
                 return False
-            readings = self._driver.read()
+            readings = self._telemetry.read()
         except ProxyError as error:
             self._throttle.warn("proxy", str(error))
             return False
         self._read_at = time.monotonic()
-        self.site.observe(self._driver.proxy_epoch, readings, self._read_at)
+        self.site.observe(self._telemetry.proxy_epoch, readings, self._read_at)
         return True
 
     def _probe_recovery(self, now: float) -> None:
@@ -108,11 +109,11 @@ class Agent:
         self._routings = self.site.routings(self._resolver.resolve, now)
         for name, routing in self._routings.items():
             error = None
-            if verify or self._applied.get(name) != (self._driver.proxy_epoch, routing):
+            if verify or self._applied.get(name) != (self._telemetry.proxy_epoch, routing):
                 try:
                     self._applied.pop(name, None)
-                    self._driver.apply(name, routing)
-                    self._applied[name] = (self._driver.proxy_epoch, routing)
+                    self._actuator.apply(name, routing)
+                    self._applied[name] = (self._telemetry.proxy_epoch, routing)
                 except ProxyError as refusal:
                     error = str(refusal)
             self.site.services[name].confirm(error, now)
@@ -137,7 +138,7 @@ class Agent:
         self._watch_proxy(must_read=True)
         self._report()
         self._file.save(self.site.memory())
-        self._driver.stop()
+        self._actuator.stop()
         self.session.publish(self._announcement("left"))
         self.session.close()
 

@@ -23,21 +23,50 @@ class Counts(NamedTuple):
 
 
 class Timing(NamedTuple):
+    """One request that was given to a destination and has ended, however it ended. Tunnels have none.
+
+    `duration_s` runs from when the proxy chose the destination to the end of the answer. So it holds any wait in the
+    proxy's queue, but not `upload_s`, for which the proxy waited for the body before it chose. `is_whole` says that the
+    body had all come by then. `status` is 0 if the destination gave no answer, or broke it off.
+
+    The last four are for forwards. `connect_s` and `answer_s` are the parts of `duration_s` that went on opening a
+    connection, and on an answer's body of known length. `network_s` is the time from the connection to the answer's
+    head, less the time for which the peer's proxy had the whole request; None if that proxy did not tell. Then
+    `head_s` has the time with nothing taken off.
+    """
+
     destination: str
     ended_at: float
     duration_s: float
+    status: int = 200
+    request_bytes: int = 0
+    answer_bytes: int = 0
+    upload_s: float = 0.0
+    is_whole: bool = True
+    connect_s: float = 0.0
+    answer_s: float = 0.0
+    network_s: float | None = None
+    head_s: float | None = None
+
+    @property
+    def began_at(self) -> float:
+        return self.ended_at - self.duration_s
 
 
 @dataclass
 class Reading:
-    """One service's counters since the run began, and the timings of requests since the last reading.
+    """One service's counters since the proxy's epoch began, and the timings of requests since the last reading.
 
-    `counts` and `up` are by peer id, `LOCAL` or `INBOUND`. `failed` counts the 5xx answers that devices got.
+    The tables are by peer id, `LOCAL` or `INBOUND`; `in_flight` has both of the last two under `LOCAL`, as
+    `Routing.choose` counts them, and so has `answers`. That counts answers as their heads come, so it shows a stream
+    that has not ended. `failed` counts the 5xx answers that devices got. `taken_at` is on the clock of the timings.
     """
 
     arrivals: int = 0
     failed: int = 0
-    in_flight: int = 0
+    in_flight: dict[str, int] = field(default_factory=dict)
     counts: dict[str, Counts] = field(default_factory=dict)
     up: dict[str, bool] = field(default_factory=dict)
     timings: list[Timing] = field(default_factory=list)
+    answers: dict[str, int] = field(default_factory=dict)
+    taken_at: float = 0.0

@@ -89,7 +89,7 @@ class VirtualSite:
         up = {peer: self._is_up(peer) for peer in self.routing.peers} | {LOCAL: self.service_state != "down"}
         old, timings = self.reading, self.reading.timings
         old.timings = []
-        return Reading(old.arrivals, old.failed, self._in_flight[LOCAL], dict(old.counts), up, timings)
+        return Reading(old.arrivals, old.failed, dict(self._in_flight), dict(old.counts), up, timings)
 
     def _steer(self):
         self.routing = self.agent.routings(lambda address: address, self.clock)[SERVICE]

@@ -123,7 +123,7 @@ class Service:
             address=address and str(address),
             workers=capacity.workers,
             capacity_rps=capacity.rps if health == "up" else 0.0,
-            in_flight=self.meter.reading.in_flight,
+            in_flight=self.meter.reading.in_flight.get(LOCAL, 0),
             failed=self.meter.reading.failed,
             totals={self._site if key == LOCAL else key: value for key, value in totals.items()},
             inbound=inbound,

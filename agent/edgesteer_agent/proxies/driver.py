@@ -1,33 +1,47 @@
 """The interface between the agent and any proxy."""
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from edgesteer_agent.readings import Reading
 from edgesteer_agent.routing import Routing
+from edgesteer_common.protocol.messages import Abilities
 
 
 class ProxyError(Exception):
     """The proxy did not answer, or did not do as it was told. The message gives the cause."""
 
 
-class Driver(Protocol):
-    """Services are named by id. Any method but `stop` may raise `ProxyError`."""
+class Actuator(Protocol):
+    """Applies plans. Services are named by id. Any method but `stop` may raise `ProxyError`."""
 
-    @property
-    def proxy_epoch(self) -> str:
-        """An id that changes exactly when the proxy's counters start again from zero, and outlasts the agent."""
+    def abilities(self, service: str) -> Abilities:
+        """What the controller may count on at this site."""
 
     def start(self, routings: Mapping[str, Routing]) -> None:
         """Start the proxy with these routings, or adopt the one that runs. Raises `UserError` if that cannot be."""
 
     def supervise(self, routings: Mapping[str, Routing]) -> None:
-        """Called about ten times a second: start the proxy again if it has died."""
+        """Called several times a second: start the proxy again if it has died."""
 
     def apply(self, service: str, routing: Routing) -> None:
-        """Put the routing in force with no reload, and read it back."""
-
-    def read(self) -> dict[str, Reading]: ...
+        """Put the routing in force, with no harm to any request, and read it back."""
 
     def stop(self) -> None:
         """Let requests in flight finish, and stop the proxy if the agent runs it."""
+
+
+class Telemetry(Protocol):
+    """Reads traffic."""
+
+    @property
+    def proxy_epoch(self) -> str:
+        """An id that changes exactly when the proxy's counters start again from zero, and outlasts the agent."""
+
+    def read(self) -> dict[str, Reading]:
+        """By service id. May raise `ProxyError`."""
+
+
+class Driver(NamedTuple):
+    actuator: Actuator
+    telemetry: Telemetry

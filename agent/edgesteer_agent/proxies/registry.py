@@ -1,31 +1,20 @@
-"""Chooses the driver and the sources of capacity that the settings ask for."""
+"""Finds the package that drives a site's proxy. The names are in `edgesteer_common.proxies`."""
 
-from edgesteer_agent.capacity.container import Container
-from edgesteer_agent.capacity.source import CapacitySource
-from edgesteer_agent.capacity.workers import Workers
+from importlib import import_module
+from typing import Protocol, cast
+
 from edgesteer_agent.proxies.driver import Driver
-from edgesteer_agent.proxies.envoy.dialect import Envoy
-from edgesteer_agent.proxies.existing.driver import ExistingDriver
-from edgesteer_agent.proxies.haproxy.dialect import HAProxy
-from edgesteer_agent.proxies.managed.driver import ManagedDriver
-from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
+from edgesteer_agent.settings.agent import AgentSettings
+
+
+class ProxyPackage(Protocol):
+    def make_driver(self, settings: AgentSettings) -> Driver: ...
+
+
+def package_for(settings: AgentSettings) -> ProxyPackage:
+    """Loaded on use, so that an agent pays for its own proxy only."""
+    return cast(ProxyPackage, import_module(f"{__package__}.{'existing' if settings.existing else settings.proxy}"))
 
 
 def make_driver(settings: AgentSettings) -> Driver:
-    if settings.existing:
-        return ExistingDriver(settings, settings.existing)
-    dialect = Envoy if settings.proxy == "envoy" else HAProxy
-    return ManagedDriver(settings, dialect(settings))
-
-
-def make_sources(settings: AgentSettings) -> dict[str, CapacitySource]:
-    """By service id, for the services that this site runs."""
-    return {name.id: _source(settings, service) for name, service in settings.services.items() if service.runs_here}
-
-
-def _source(settings: AgentSettings, service: ServiceSettings) -> CapacitySource:
-    if service.container is None:
-        return Workers(service.workers or 1)
-    from edgesteer_agent.capacity.engine import Engine  # the docker package takes memory, so load it only on need
-
-    return Container(Engine(service.container, settings.docker_socket).sample, service.workers)
+    return package_for(settings).make_driver(settings)

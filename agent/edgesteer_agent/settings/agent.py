@@ -52,6 +52,7 @@ class ServiceSettings(Struct, kw_only=True):
     advertise: Address | None = None
     upstream: Address | None = None
     workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
+    max_in_flight: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
     container: ContainerName | None = None
     existing: ExistingNames | None = None
     health_path: Annotated[str, Meta(pattern=r"\A/[A-Za-z0-9/._~?=&-]{0,200}\Z")] | None = None
@@ -63,11 +64,6 @@ class ServiceSettings(Struct, kw_only=True):
             self._check_existing(self.existing)
         else:
             self._check_own()
-        if self.runs_here and self.workers is None and self.container is None:
-            raise ValueError(
-                "workers is missing. Say how many requests the service works on at once (workers = 4), "
-                'or name its Docker container (container = "inspect")'
-            )
         if self.peer_address and self.peer_address.host in _WILDCARDS:
             raise ValueError(
                 f"advertise = '{self.peer_address}': other sites cannot call that. "

@@ -98,6 +98,18 @@ class InForce(Struct, kw_only=True, omit_defaults=True):
     error: Note | None = None
 
 
+class Abilities(Struct, kw_only=True, omit_defaults=True, frozen=True, gc=False):
+    """What a site's proxy can do for a service: hold a guard, hold windows, and time each request.
+
+    It may be changed once in `change_every_s`. The defaults describe an agent that does not say.
+    """
+
+    guard: bool = True
+    windows: bool = False
+    timings: bool = True
+    change_every_s: Annotated[float, Meta(ge=0, le=3600)] = 0.0
+
+
 class ServiceReport(Struct, kw_only=True, omit_defaults=True):
     """One service at one site over one slot. `arrivals` is N, from devices only; `capacity_rps` is F."""
 

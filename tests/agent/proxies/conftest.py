@@ -31,21 +31,21 @@ class Gateway:
         folder.mkdir(parents=True)
         self.routing = Routing(Address(self.service.address), limit=100)
         self.driver = make_driver(self.settings)
-        self.driver.start({SERVICE: self.routing})
+        self.driver.actuator.start({SERVICE: self.routing})
 
     def steer(self, **changes):
         self.routing = replace(self.routing, **changes)
-        self.driver.apply(SERVICE, self.routing)
+        self.driver.actuator.apply(SERVICE, self.routing)
 
     def meet(self, *peers):
         self.steer(peers={peer.name: peer.address for peer in peers})
         wait_for(lambda: all(self.read().up.get(peer.name) for peer in peers), "the peers to be up")
 
     def supervise(self):
-        self.driver.supervise({SERVICE: self.routing})
+        self.driver.actuator.supervise({SERVICE: self.routing})
 
     def read(self):
-        return self.driver.read()[SERVICE]
+        return self.driver.telemetry.read()[SERVICE]
 
 
 @pytest.fixture(params=["haproxy", "envoy"])
@@ -65,4 +65,4 @@ def gateway(request, tmp_path):
     for one in made:
         one.service.stop()
     for one in made:
-        one.driver.stop()
+        one.driver.actuator.stop()

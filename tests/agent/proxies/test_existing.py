@@ -67,7 +67,7 @@ class Site:
 
     def start_driver(self):
         self.driver = make_driver(load_settings(self.folder / "agent.toml", AgentSettings))
-        self.driver.start({"inspect": IDLE})
+        self.driver.actuator.start({"inspect": IDLE})
 
     def stop_haproxy(self):
         if self.process:
@@ -75,10 +75,12 @@ class Site:
             self.process.wait()
 
     def steer(self, local_share=SCALE, **changes):
-        self.driver.apply("inspect", replace(PLAN, local_share=local_share, unguarded_share=local_share, **changes))
+        self.driver.actuator.apply(
+            "inspect", replace(PLAN, local_share=local_share, unguarded_share=local_share, **changes)
+        )
 
     def read(self):
-        return self.driver.read()["inspect"]
+        return self.driver.telemetry.read()["inspect"]
 
     def weight(self, server):
         return int(self.socket.ask(f"get weight inspect/{server}").split()[0])
@@ -90,7 +92,7 @@ def site():
         site = Site(Path(folder))
         yield site
         if site.driver:
-            site.driver.stop()
+            site.driver.actuator.stop()
         site.stop_haproxy()
         site.north.stop()
         site.south.stop()
@@ -144,14 +146,14 @@ def test_the_guard_counts_guests_and_spills_the_very_next_request(site):
 def test_the_operators_weights_are_left_alone_and_come_back_even_after_a_crash(site):
     site.start()
     site.socket.tell("set weight inspect/here 77")
-    site.driver.apply("inspect", IDLE)
+    site.driver.actuator.apply("inspect", IDLE)
     assert (site.weight("here"), site.weight("south")) == (77, 0)
     site.steer(local_share=2000)
     assert (site.weight("here"), site.weight("south")) == (64, 256)
-    proxy_epoch, site.driver = site.driver.proxy_epoch, None  # dropped without a stop
+    proxy_epoch, site.driver = site.driver.telemetry.proxy_epoch, None  # dropped without a stop
     site.start_driver()
-    assert site.driver.proxy_epoch == proxy_epoch
-    site.driver.stop()
+    assert site.driver.telemetry.proxy_epoch == proxy_epoch
+    site.driver.actuator.stop()
     assert (site.weight("here"), site.weight("south")) == (77, 0)
 
 
@@ -166,16 +168,16 @@ def test_a_restart_or_cleared_counters_begin_a_new_run(site):
     site.start()
     sites_of(site.port, 3)
     site.read()
-    epochs = [site.driver.proxy_epoch]
+    epochs = [site.driver.telemetry.proxy_epoch]
     site.socket.tell("clear counters all")
     site.read()
-    epochs.append(site.driver.proxy_epoch)
+    epochs.append(site.driver.telemetry.proxy_epoch)
     site.stop_haproxy()
     with pytest.raises(ProxyError):
         site.read()
     site.start_haproxy()
     site.steer(local_share=0)
-    assert len({*epochs, site.driver.proxy_epoch}) == 3
+    assert len({*epochs, site.driver.telemetry.proxy_epoch}) == 3
     assert sites_of(site.port, 10) == {"south": 10}
 
 
@@ -231,18 +233,18 @@ def test_check_finds_a_second_hop_and_a_server_outside_the_plan(site):
     site.config += f"    server away {site.south.address}\n"
     site.start_haproxy()
     with pytest.raises(UserError, match="its server 'away' is another site"):
-        site.driver.start({"inspect": IDLE})
+        site.driver.actuator.start({"inspect": IDLE})
 
 
 def test_a_version_1_record_still_gives_the_weights_back(site):
     site.start()
     process = site.driver._record.process
-    site.driver.stop()
+    site.driver.actuator.stop()
     record = f'{{"version":1,"process":"{process}","run":"a1","found":{{"inspect":{{"here":9,"south":0}}}}}}'
     (site.folder / "existing.json").write_text(record)
     site.start_driver()
-    site.driver.apply("inspect", IDLE)
-    assert (site.driver.proxy_epoch, site.weight("here")) == ("a1", 9)
+    site.driver.actuator.apply("inspect", IDLE)
+    assert (site.driver.telemetry.proxy_epoch, site.weight("here")) == ("a1", 9)
 
 
 def test_an_overloaded_site_with_weights_alone_is_relieved_by_a_real_controller(site, tmp_path):

@@ -129,7 +129,7 @@ def test_a_dead_peer_costs_no_request(gateway):
     north.meet(south)
     north.steer(local_share=0, weights={"south": 10_000})
     assert sites_of(north.port, 5) == {"south": 5}
-    south.driver.stop()
+    south.driver.actuator.stop()
     assert sites_of(north.port, 20) == {"north": 20}
     assert north.read().counts["south"].requests == 5
 

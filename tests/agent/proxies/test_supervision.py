@@ -25,9 +25,9 @@ def pid_of(gateway):
 
 def succeed(gateway, settings=None):
     """Give the gateway a new driver, as a restarted agent would."""
-    gateway.driver._tap.close()
+    gateway.driver.actuator._tap.close()
     gateway.driver = make_driver(settings or gateway.settings)
-    gateway.driver.start({SERVICE: gateway.routing})
+    gateway.driver.actuator.start({SERVICE: gateway.routing})
 
 
 def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
@@ -35,9 +35,9 @@ def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
     north.meet(south)
     north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
-    proxy_epoch = north.driver.proxy_epoch
+    proxy_epoch = north.driver.telemetry.proxy_epoch
     os.kill(pid_of(north), signal.SIGKILL)
-    wait_for(lambda: north.supervise() or north.driver.proxy_epoch != proxy_epoch, "a new run")
+    wait_for(lambda: north.supervise() or north.driver.telemetry.proxy_epoch != proxy_epoch, "a new run")
     assert sites_of(north.port, 3) == {"south": 3}
     assert north.read().counts["south"].requests == 3
 
@@ -47,9 +47,9 @@ def test_the_next_agent_adopts_the_proxy_with_its_counters(gateway):
     north.meet(south)
     north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
-    before = (pid_of(north), north.driver.proxy_epoch)
+    before = (pid_of(north), north.driver.telemetry.proxy_epoch)
     succeed(north)
-    assert (pid_of(north), north.driver.proxy_epoch) == before
+    assert (pid_of(north), north.driver.telemetry.proxy_epoch) == before
     assert north.read().counts["south"].requests == 10
     north.steer(local_share=10_000)
     assert sites_of(north.port, 3) == {"north": 3}
@@ -58,10 +58,10 @@ def test_the_next_agent_adopts_the_proxy_with_its_counters(gateway):
 
 def test_a_proxy_with_other_settings_is_replaced(gateway):
     north = gateway("north")
-    proxy_epoch = north.driver.proxy_epoch
+    proxy_epoch = north.driver.telemetry.proxy_epoch
     services = {name: replace(service, timeout=Duration(5)) for name, service in north.settings.services.items()}
     succeed(north, replace(north.settings, services=services))
-    assert north.driver.proxy_epoch != proxy_epoch
+    assert north.driver.telemetry.proxy_epoch != proxy_epoch
     assert call(north.port).site == "north"
 
 
@@ -89,7 +89,7 @@ def test_stopping_lets_requests_in_flight_finish(gateway):
 
 def test_a_port_in_use_is_named_with_the_fix(gateway):
     north = gateway("north")
-    north.driver.stop()
+    north.driver.actuator.stop()
     with socket.create_server(("127.0.0.1", north.port)), pytest.raises(UserError) as refusal:
         succeed(north)
     assert f"services.Line 2.listen = '127.0.0.1:{north.port}': the port is in use. Stop" in str(refusal.value)

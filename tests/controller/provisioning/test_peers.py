@@ -52,7 +52,7 @@ class Scene:
         settings = load_settings(fleet.config(name), AgentSettings)
         settings.state_dir.mkdir()
         driver = make_driver(settings)
-        driver.start({"inspect": Routing(Address(fleet.services[name].address), limit=100)})
+        driver.actuator.start({"inspect": Routing(Address(fleet.services[name].address), limit=100)})
         return driver
 
     def follow(self, peers, what, until=lambda report: True):

@@ -21,6 +21,7 @@ class Backend:
     def __init__(self, key: str, names: ExistingNames, socket: HAProxySocket) -> None:
         self.name = names.backend
         self.frontends = names.frontend
+        self.has_guard = names.guard is not None
         self._key = key
         self._names = names
         self._socket = socket
@@ -43,7 +44,8 @@ class Backend:
             if row["type"] == "2" and (destination := self.destination(backend, server)):
                 reading.counts[destination] = reading.counts.get(destination, Counts()).plus(server_counts(row))
                 reading.up[destination] = reading.up.get(destination, False) or server_is_up(row)
-                reading.in_flight += number(row, "scur", "qcur") if destination in (LOCAL, INBOUND) else 0
+                place = LOCAL if destination == INBOUND else destination
+                reading.in_flight[place] = reading.in_flight.get(place, 0) + number(row, "scur", "qcur")
         return reading
 
     def weights(self) -> dict[str, int]:

@@ -21,6 +21,7 @@ from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.settings.existing import ExistingProxy
 from edgesteer_agent.state.store import StateFile
 from edgesteer_common.errors import UserError
+from edgesteer_common.protocol.messages import Abilities
 from edgesteer_common.runtime.logs import Throttle
 
 log = logging.getLogger(__name__)
@@ -56,6 +57,9 @@ class ExistingDriver:
     @property
     def proxy_epoch(self) -> str:
         return self._record.proxy_epoch
+
+    def abilities(self, service: str) -> Abilities:
+        return Abilities(guard=self._backends[service].has_guard)
 
     def start(self, routings: Mapping[str, Routing]) -> None:
         try:
@@ -144,7 +148,7 @@ class ExistingDriver:
 
     def _miss_timings(self, service: str, reading: Reading, arrivals: int) -> None:
         self._untimed[service] = 0 if reading.timings else self._untimed[service] + arrivals
-        if self._untimed[service] > _UNTIMED_ANSWERS + reading.in_flight:
+        if self._untimed[service] > _UNTIMED_ANSWERS + sum(reading.in_flight.values()):
             self._throttle.warn(
                 "timings",
                 f"HAProxy logs no request of backend '{self._backends[service].name}' to the agent, so its capacity "

@@ -19,6 +19,7 @@ from edgesteer_agent.routing import Routing, whole_weights
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.state.store import StateFile
 from edgesteer_common.errors import UserError
+from edgesteer_common.protocol.messages import Abilities
 from edgesteer_common.runtime.host import listen_on, write_atomically
 from edgesteer_common.runtime.programs import require_program
 
@@ -59,6 +60,9 @@ class ManagedDriver:
     @property
     def proxy_epoch(self) -> str:
         return self._record.proxy_epoch
+
+    def abilities(self, service: str) -> Abilities:
+        return Abilities()
 
     def start(self, routings: Mapping[str, Routing]) -> None:
         try:
@@ -184,7 +188,9 @@ def _by_peer(stats: Stats, slots: ServerSlots) -> Reading:
     return Reading(
         arrivals=stats.arrivals,
         failed=stats.failed,
-        in_flight=sum(stats.in_flight.get(key, 0) for key in here),
+        in_flight={peer: stats.in_flight.get(server, 0) for server, peer in slots.peer_at.items()}
+        | {LOCAL: sum(stats.in_flight.get(key, 0) for key in here)},
+        taken_at=time.time(),
         counts=slots.totals(stats.counts) | {key: stats.counts[key] for key in here if key in stats.counts},
         up={slots.peer_at.get(key, key): up for key, up in stats.up.items() if key in slots.peer_at or key in here},
     )
