@@ -8,6 +8,7 @@ from edgesteer_common.errors import UserError
 
 SOLVERS = ("exact", "hh", "il")
 REFERENCE = "weighted-least-connections"
+DISPATCHER = "all-seeing dispatcher"
 DEFAULT_POLICIES = ("edgesteer", REFERENCE, "local-until-busy")
 
 
@@ -51,7 +52,9 @@ _ALL: list[Policy] = [
     Balancer("least-connections"),
     Balancer(REFERENCE),
     Balancer("least-request", proxy="envoy"),
+    Balancer("load-aware-locality", proxy="envoy"),
     Balancer("local-until-busy", uses_peer_ports=True),
+    Balancer("windowed", uses_peer_ports=True),
 ]
 POLICIES = {policy.name: policy for policy in _ALL}
 

@@ -1,7 +1,9 @@
-"""Run one policy on one plant, from fresh processes to figures."""
+"""Run a policy on a plant, from fresh processes to figures."""
 
 import ssl
+import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.plant import Plant
 from edgesteer_loadtest.policies import Balancer, Deployed, Policy, Steered
 from edgesteer_loadtest.results.figures import TrialResult, forwards_per_period, measure
+from edgesteer_loadtest.results.samples import Samples
 from edgesteer_loadtest.rig.balancers import start_balancer
 from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS, default_broker
 from edgesteer_loadtest.rig.layout import Layout
@@ -19,6 +22,8 @@ from edgesteer_loadtest.rig.processes import Children, children
 from edgesteer_loadtest.rig.steering import Budget, SteeredFleet
 
 MAX_REQUESTS_PER_RUN = 10_000_000
+# Trials with the same seed would otherwise want the CPU at the very same instants.
+_STAGGER_S = 0.13
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Conditions:
     proxy: str
     budget: Budget | None
     logs: Path | None
+    jobs: int = 1
 
     @property
     def total_s(self) -> float:
@@ -63,14 +69,18 @@ def check_ready(trials: Sequence[Trial], conditions: Conditions) -> None:
             require_program(conditions.proxy)
             require_program(BROKER_PROGRAMS[default_broker()])
     for plant in {trial.plant.name: trial.plant for trial in trials}.values():
-        job = plant.job(dict.fromkeys(plant.sites, ""), 0, conditions.total_s, conditions.load_scale)
-        requests = conditions.total_s * sum(job.asked_per_s(site, 0, conditions.total_s) or 0 for site in job.sites)
-        if requests > MAX_REQUESTS_PER_RUN:
+        if (requests := requests_asked(plant, conditions)) > MAX_REQUESTS_PER_RUN:
             raise UserError(
                 f"{plant.name}: a run would send {requests:,.0f} requests, and the limit is {MAX_REQUESTS_PER_RUN:,}. "
                 "Shorten --duration, or lower the load."
             )
         _check_gateways(plant)
+
+
+def requests_asked(plant: Plant, conditions: Conditions) -> float:
+    """In one run. Users who never think are left out."""
+    job = plant.job(dict.fromkeys(plant.sites, ""), 0, conditions.total_s, conditions.load_scale)
+    return conditions.total_s * sum(job.asked_per_s(site, 0, conditions.total_s) or 0 for site in job.sites)
 
 
 def _check_gateways(plant: Plant) -> None:
@@ -88,28 +98,64 @@ def _check_gateways(plant: Plant) -> None:
             raise UserError(f"{setting}: cannot connect: {error.strerror or error}. {fix}.") from None
 
 
-def run_trial(trial: Trial, conditions: Conditions, on_progress: Callable[[float], None]) -> TrialResult:
-    plant, policy, budget = trial.plant, trial.policy, conditions.budget
-    logs = conditions.logs and conditions.logs / f"{Name(plant.name).id}-{policy.name}-{trial.seed}"
-    with children(logs) as group:
+def waves(trials: Sequence[Trial], jobs: int) -> list[list[Trial]]:
+    """Up to `jobs` trials each, in order. One on a user's own gateways runs alone, so that they get one load."""
+    found: list[list[Trial]] = []
+    for trial in trials:
+        if not found or len(found[-1]) == jobs or trial.plant.is_deployed or found[-1][0].plant.is_deployed:
+            found.append([])
+        found[-1].append(trial)
+    return found
+
+
+def run_trials(
+    trials: Sequence[Trial], conditions: Conditions, on_progress: Callable[[float], None]
+) -> list[TrialResult]:
+    """All start, then all take their load, then all stop, so that no start or stop disturbs a measurement."""
+    with ExitStack() as stack:
+        rigs = [
+            _TrialRig(stack.enter_context(children(_logs(trial, conditions))), trial, conditions) for trial in trials
+        ]
+        for rig in rigs:
+            rig.wait_until_ready()
+        for index, rig in enumerate(rigs):
+            time.sleep(_STAGGER_S if index else 0)
+            rig.generator.start()
+        samples = [rig.generator.finish(on_progress) for rig in rigs]
+    return [rig.result(taken) for rig, taken in zip(rigs, samples, strict=True)]
+
+
+def _logs(trial: Trial, conditions: Conditions) -> Path | None:
+    return conditions.logs and conditions.logs / f"{Name(trial.plant.name).id}-{trial.policy.name}-{trial.seed}"
+
+
+class _TrialRig:
+    """The processes of one trial."""
+
+    def __init__(self, group: Children, trial: Trial, conditions: Conditions) -> None:
+        self._trial, self._conditions = trial, conditions
+        plant, policy = trial.plant, trial.policy
         layout = Layout(plant, links_to_peer_ports=policy.uses_peer_ports)
-        job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
-        generator = Generator(group, job)
+        self._job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
+        self.generator = Generator(group, self._job)
+        self._fleet: SteeredFleet | None = None
         if not isinstance(policy, Deployed):
             layout.start_floor(group, trial.seed)
-            _start_policy(group, layout, policy, conditions)
-        samples = generator.run(on_progress)
-    run = measure(str(plant.name), policy.name, job, samples, conditions.warm_up_s)
-    if budget and run.total.forwards is not None:
-        run.forwards_per_period = forwards_per_period(samples, budget.period_s, conditions.total_s)
-    return run
+        if isinstance(policy, Balancer):
+            start_balancer(group, layout, policy)
+        elif isinstance(policy, Steered):
+            self._fleet = SteeredFleet(group, layout, conditions.proxy, default_broker())
+            self._fleet.start_controller(policy, conditions.budget)
 
+    def wait_until_ready(self) -> None:
+        if self._fleet:
+            self._fleet.wait_for_gateways()
+            self._fleet.wait_for_plans()
+        self.generator.wait_until_loaded()
 
-def _start_policy(group: Children, layout: Layout, policy: Steered | Balancer, conditions: Conditions) -> None:
-    if isinstance(policy, Balancer):
-        start_balancer(group, layout, policy)
-        return
-    fleet = SteeredFleet(group, layout, conditions.proxy, default_broker())
-    fleet.start_controller(policy, conditions.budget)
-    fleet.wait_for_gateways()
-    fleet.wait_for_plans()
+    def result(self, samples: Samples) -> TrialResult:
+        trial, conditions = self._trial, self._conditions
+        run = measure(str(trial.plant.name), trial.policy.name, self._job, samples, conditions.warm_up_s)
+        if conditions.budget and run.total.forwards is not None:
+            run.forwards_per_period = forwards_per_period(samples, conditions.budget.period_s, conditions.total_s)
+        return run

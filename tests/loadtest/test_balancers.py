@@ -82,8 +82,9 @@ def test_the_fixed_rule_forwards_everything_from_a_site_without_the_service(star
 
 
 @pytest.mark.parametrize("policy", ["direct", "weighted-least-connections"])
-def test_more_than_two_seconds_of_work_gets_a_503(start, policy):
+def test_more_than_five_service_times_of_slow_work_gets_a_503(start, policy):
     layout = start(policy, '[sites.a]\nworkers = 1\nservice_time = "1s"\nrate = 1')
-    served = burst(layout.ports["a"].gateway, 10)
+    served = burst(layout.ports["a"].gateway, 16)
     assert set(served) == {"a", 503}
-    assert served[503] >= 6
+    assert served["a"] >= 6
+    assert served[503] >= 8

@@ -61,7 +61,10 @@ def test_edgesteer_and_a_balancer_get_the_same_load_and_are_compared(plant_file,
     assert ours["sites"]["hot"]["forwarded_share"] > 0.35
     assert ours["sites"]["Plant 2"]["forwarded_share"] < 0.5
     assert ours["forwards_per_period"][-1] > 60
-    assert results["summary"][0]["ratios"]["forwards"] == ours["total"]["forwards"] / theirs["total"]["forwards"]
+    row, (simulated,) = results["summary"][0], results["dispatcher_runs"]
+    assert row["ratios"]["forwards"] == pytest.approx(ours["total"]["forwards"] / theirs["total"]["forwards"])
+    assert simulated["sites"]["hot"]["requests"] == ours["sites"]["hot"]["requests"]
+    assert row["dispatcher_ratio"] == pytest.approx(ours["total"]["mean_ms"] / simulated["total"]["mean_ms"])
     assert {"report.html", "summary.csv", "runs.csv", "results.json"} <= {path.name for path in tmp_path.iterdir()}
 
 

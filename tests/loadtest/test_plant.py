@@ -5,7 +5,8 @@ import pytest
 
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
-from edgesteer_loadtest.plant import BUILT_IN_PLANTS, find_plant, load_plant
+from edgesteer_loadtest.plant import load_plant
+from edgesteer_loadtest.plants.catalogue import MILD_PLANTS, find_plant
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "plants"
 ONE_SITE = "[sites.a]\nworkers = 1\nrate = 5\n"
@@ -17,8 +18,8 @@ def job_of(plant, scale=1.0):
     return plant.job(dict.fromkeys(plant.sites, "http://127.0.0.1:1"), 1, 20, scale)
 
 
-@pytest.mark.parametrize("name", BUILT_IN_PLANTS)
-def test_built_in_plants_keep_to_the_published_ranges(name):
+@pytest.mark.parametrize("name", MILD_PLANTS)
+def test_mild_plants_keep_to_the_published_ranges(name):
     plant = find_plant(name)
     job = job_of(plant)
     used = sum(job.asked_per_s(site, 0, 20) for site in job.sites) / sum(map(plant.capacity_per_s, plant.sites))

@@ -73,7 +73,7 @@ def test_repeats_give_a_mean_and_a_spread():
 
 def test_the_testbed_is_set_beside_the_paper():
     (table,) = comparison_tables(results(run("testbed", "edgesteer", 20), run("testbed", "direct", 80)))
-    assert table.rows == [["direct", "80.0", "0.25", "62", "0.53"]]
+    assert table.rows == [["direct", "0", "80.0", "0.25", "62", "0.53"]]
 
 
 def test_the_files_keep_names_as_text_and_the_report_draws_offline(tmp_path):

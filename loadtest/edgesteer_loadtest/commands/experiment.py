@@ -8,17 +8,24 @@ import click
 from edgesteer_common.config.values import Rate
 from edgesteer_common.errors import UserError
 from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
-from edgesteer_loadtest.plant import BUILT_IN_PLANTS, Plant, find_plant
+from edgesteer_loadtest.plants.catalogue import DEFAULT_GROUP, GROUPS, choose_plants
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
 
 _MAX_LOAD_SCALE = 1000
-_EPILOG = "\b\nPlants:\n  {}\n\n\b\nPolicies (* by default):\n  {}".format(
-    ", ".join(BUILT_IN_PLANTS), "\n  ".join(name + " *" * (name in DEFAULT_POLICIES) for name in POLICIES)
+_EPILOG = "\n\n".join(
+    [
+        *(f"\b\nThe {group} plants:\n  " + "\n  ".join(GROUPS[group]) for group in ("mild", "rough")),
+        "Choose a whole group with mild, rough or all. Add :SEED to a rough plant's name, or to rough, for random "
+        "plants of the same kind; random:SEED chooses the kind too.",
+        "\b\nPolicies (* by default):\n  " + "\n  ".join(name + " *" * (name in DEFAULT_POLICIES) for name in POLICIES),
+    ]
 )
 
 
 @click.command(epilog=_EPILOG)
-@click.option("--plant", "plant_choices", multiple=True, metavar="NAME|FILE", help="Repeat for more.  [default: all]")
+@click.option(
+    "--plant", "plant_choices", multiple=True, metavar="NAME|FILE", help=f"Repeat for more.  [default: {DEFAULT_GROUP}]"
+)
 @click.option("--policy", "policy_choices", multiple=True, metavar="NAME|all", help="Repeat for more.")
 @time_option("--duration", "20s", least_s=1, help="How long each run is measured.")
 @time_option("--warm-up", "5s", least_s=0, help="Load before that, which is not counted.")
@@ -31,6 +38,13 @@ _EPILOG = "\b\nPlants:\n  {}\n\n\b\nPolicies (* by default):\n  {}".format(
 )
 @click.option("--seed", type=int, default=1, show_default=True, help="The first repeat's seed.")
 @click.option("--load-scale", type=float, default=1.0, help="Multiply all load: 0.2 is light, 2 overloads the fleet.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 32),
+    default=1,
+    show_default=True,
+    help="Runs at once. They share the CPU; a warning tells when that spoils a result.",
+)
 @proxy_option
 @click.option("--budget", type=Rate.parse, metavar="RATE", help="Forwards that edgesteer may make, such as 50/s.")
 @time_option("--budget-period", "10s", least_s=1, help="The span over which the budget must hold.")
@@ -50,6 +64,7 @@ def experiment(
     repeats: int,
     seed: int,
     load_scale: float,
+    jobs: int,
     proxy: str,
     budget: float | None,
     budget_period: float,
@@ -68,27 +83,14 @@ def experiment(
 
     if not 0 < load_scale <= _MAX_LOAD_SCALE:
         raise UserError(f"--load-scale {load_scale:g}: write a number above 0 and up to {_MAX_LOAD_SCALE}, such as 0.5")
-    plants = _choose_plants(plant_choices, load_scale)
+    plants = choose_plants(plant_choices, load_scale)
     if policy_choices and all(plant.is_deployed for plant in plants):
         raise UserError("--policy has no effect on your own gateways, which run what you deployed. Leave it out.")
     trials = schedule(plants, choose_policies(policy_choices), range(seed, seed + repeats))
     limit = None if budget is None else Budget(float(budget), budget_period)
-    conditions = Conditions(warm_up, duration, load_scale, proxy, limit, logs)
+    conditions = Conditions(warm_up, duration, load_scale, proxy, limit, logs, jobs)
     check_ready(trials, conditions)
     out = out or Path("edgesteer-results", time.strftime("%Y%m%d-%H%M%S"))
     make_folder("--out", out)
     make_folder("--logs", logs)
     run_experiment(trials, conditions, out, as_json)
-
-
-def _choose_plants(options: tuple[str, ...], load_scale: float) -> list[Plant]:
-    """Each option is a file, a built-in plant, several joined by commas, or `all`."""
-    choices: list[str] = []
-    for option in options or ["all"]:
-        for choice in [option] if Path(option).is_file() else map(str.strip, option.split(",")):
-            choices += BUILT_IN_PLANTS if choice.lower() == "all" else [choice]
-    plants = [find_plant(choice, load_scale) for choice in dict.fromkeys(choices)]
-    names = [plant.name for plant in plants]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise UserError(f'--plant: two plants are called {twice!r}. Put name = "..." at the top of one\'s file.')
-    return plants

@@ -1,4 +1,4 @@
-"""Send one fixed request again and again over keep-alive connections.
+"""Send a job's requests over keep-alive connections.
 
 It costs less CPU than Locust's general client, which matters when the load shares two cores with the plant. It never
 sends a request twice and follows no redirect.
@@ -15,32 +15,47 @@ import gevent.ssl
 from geventhttpclient.response import HTTPResponse
 
 from edgesteer_loadtest.load.job import Job
+from edgesteer_loadtest.load.mix import ANSWER_HEADER, WORK_HEADER, RequestKind
 
 _TRUSTED_IDLE_S = 0.1
+_COPIED_BYTES = 2**14  # a smaller body leaves in one piece with its head
 
 
 class Client:
     def __init__(self, url: str, job: Job) -> None:
         self._url = urlsplit(url)
-        self._method = job.method
+        self._job = job
+        self._target = url.partition(self._url.netloc)[2] or "/"
         self._tls = _tls_context(job.ca_file) if self._url.scheme == "https" else None
         self._idle: list[tuple[float, Any]] = []
-        target = quote(url.partition(self._url.netloc)[2] or "/", safe="%/?=&;:@+,!$'()*[]")
+        self._forms: dict[RequestKind, tuple[str, bytes, bytes]] = {}
+
+    def _form(self, kind: RequestKind) -> tuple[str, bytes, bytes]:
+        """The method, the head up to the request's own work, and the body."""
+        job = self._job
+        method = "POST" if kind.request_bytes and job.method == "GET" else job.method
+        body = job.body or _filler(kind.request_bytes)
+        target = quote(kind.path or self._target, safe="%/?=&;:@+,!$'()*[]")
         headers = {
             "host": self._url.netloc.removesuffix(":443" if self._tls else ":80"),
             "user-agent": "edgesteer-experiment",
         }
         headers |= {name.lower(): value for name, value in job.headers.items()}
-        if job.body or job.method not in ("GET", "HEAD"):
-            headers["content-length"] = str(len(job.body))
-        lines = [f"{job.method} {target} HTTP/1.1", *map(": ".join, headers.items()), "", ""]
-        self._request = "\r\n".join(lines).encode() + job.body
+        if body or method not in ("GET", "HEAD"):
+            headers["content-length"] = str(len(body))
+        if kind.answer_bytes:
+            headers[ANSWER_HEADER] = str(kind.answer_bytes)
+        lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items()), ""]
+        return method, "\r\n".join(lines).encode(), body
 
-    def ask(self) -> HTTPResponse:
+    def ask(self, kind: RequestKind, work: float) -> HTTPResponse:
+        method, head, body = self._forms.get(kind) or self._forms.setdefault(kind, self._form(kind))
+        head += f"{WORK_HEADER}: {work:.6f}\r\n\r\n".encode() if self._job.mix else b"\r\n"
         connection = self._reuse() or self._connect()
         try:
-            connection.sendall(self._request)
-            response = self._read(connection)
+            for part in (head + body,) if len(body) < _COPIED_BYTES else (head, body):
+                connection.sendall(part)
+            response = self._read(connection, method)
         except BaseException:
             connection.close()
             raise
@@ -50,8 +65,8 @@ class Client:
             self._idle.append((time.monotonic(), connection))
         return response
 
-    def _read(self, connection: Any) -> HTTPResponse:
-        response = HTTPResponse(self._method)
+    def _read(self, connection: Any, method: str) -> HTTPResponse:
+        response = HTTPResponse(method)
         data = b"not yet"
         while not response.message_complete or response.status_code < 200:
             if not data:
@@ -78,6 +93,11 @@ def _was_closed(connection: Any) -> bool:
     poller = gevent.select.poll()
     poller.register(connection, gevent.select.POLLIN)
     return bool(poller.poll(0))
+
+
+@cache
+def _filler(size: int) -> bytes:
+    return bytes(size)
 
 
 @cache

@@ -22,6 +22,7 @@ class Generator:
 
     def __init__(self, group: Children, job: Job) -> None:
         self._group = group
+        self._started = 0.0
         self._job = msgspec.structs.replace(job, samples=_SAMPLES_FILE if job.duration_s else None)
         users = str(sum(site.users for site in job.sites))
         command = [sys.executable, "-m", "locust", "-f", str(LOCUSTFILE), "--headless", "-u", users, "-r", users]
@@ -34,16 +35,25 @@ class Generator:
 
     def run(self, on_progress: Callable[[float], None]) -> Samples:
         """Send the load. `on_progress` gets the share of it that is done."""
-        process, duration_s = self._child.process, self._job.duration_s
-        assert process.stdin
-        assert duration_s
+        self.wait_until_loaded()
+        self.start()
+        return self.finish(on_progress)
+
+    def wait_until_loaded(self) -> None:
         self._group.wait_until(lambda: READY_LINE in self._child.said(), "Locust to load")
+
+    def start(self) -> None:
+        assert self._child.process.stdin
         self._group.check()
-        process.stdin.write(b"\n")
-        started = time.monotonic()
+        self._child.process.stdin.write(b"\n")
+        self._started = time.monotonic()
+
+    def finish(self, on_progress: Callable[[float], None]) -> Samples:
+        duration_s = self._job.duration_s
+        assert duration_s
 
         def ended() -> bool:
-            on_progress(min(1.0, (time.monotonic() - started) / duration_s))
+            on_progress(min(1.0, (time.monotonic() - self._started) / duration_s))
             return self._child.has_ended()
 
         self._group.wait_until(ended, "Locust to finish", duration_s + self._job.timeout_s + 120)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 import msgspec
 
+from edgesteer_loadtest.load.mix import RequestMix
+
 JOB_VARIABLE = "EDGESTEER_JOB"
 SITE_HEADER = "x-served-at"
 READY_LINE = "ready for the start"
@@ -17,12 +19,16 @@ NO_ANSWER = 0
 
 
 class SiteLoad(msgspec.Struct):
-    """`levels` holds for a step each and repeats: users if `closed_loop`, else Poisson arrivals a second."""
+    """`levels` holds for a step each and repeats: users if `closed_loop`, else requests a second.
+
+    Those come `batch` at a time, at Poisson times.
+    """
 
     name: str
     url: str
     levels: list[float]
     closed_loop: bool = False
+    batch: int = 1
 
     @property
     def users(self) -> int:
@@ -31,7 +37,10 @@ class SiteLoad(msgspec.Struct):
 
 
 class Job(msgspec.Struct, kw_only=True):
-    """With a `samples` file, Locust waits for a line on standard input, runs for `duration_s` and quits."""
+    """With a `samples` file, Locust waits for a line on standard input, runs for `duration_s` and quits.
+
+    With a `mix`, the requests are for stand-ins, and each says how much work it is.
+    """
 
     sites: list[SiteLoad]
     step_s: float = 1.0
@@ -45,6 +54,7 @@ class Job(msgspec.Struct, kw_only=True):
     timeout_s: float = 10.0
     site_header: str = SITE_HEADER
     ca_file: str | None = None
+    mix: RequestMix | None = None
 
     def level(self, site: SiteLoad, at_s: float) -> float:
         return site.levels[int(at_s / self.step_s) % len(site.levels)]
@@ -56,8 +66,8 @@ class Job(msgspec.Struct, kw_only=True):
         for step, rate in enumerate(itertools.cycle(site.levels) if any(site.levels) else ()):
             if (at_s := step * self.step_s) >= end_s:
                 return
-            while rate and (at_s := at_s + draw.expovariate(rate)) < min((step + 1) * self.step_s, end_s):
-                yield at_s
+            while rate and (at_s := at_s + draw.expovariate(rate / site.batch)) < min((step + 1) * self.step_s, end_s):
+                yield from itertools.repeat(at_s, site.batch)
 
     def asked_per_s(self, site: SiteLoad, from_s: float, to_s: float) -> float | None:
         """The mean rate over a span. For users it is what instant answers would give; None if they never think."""

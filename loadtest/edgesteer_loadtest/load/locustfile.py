@@ -8,7 +8,6 @@ import gc
 import itertools
 import math
 import os
-import random
 import sys
 import time
 from collections.abc import Iterator
@@ -25,6 +24,7 @@ from locust import User, events, task
 from locust.env import Environment
 
 from edgesteer_common.names import name_id
+from edgesteer_loadtest.load.arrivals import Arrival, ThinkingUser, open_arrivals
 from edgesteer_loadtest.load.client import Client
 from edgesteer_loadtest.load.job import JOB_VARIABLE, NO_ANSWER, READY_LINE, SAMPLE, Job, SiteLoad
 
@@ -101,26 +101,27 @@ class _SiteUser(User):
     client: Client
     numbers: Iterator[int]
 
-    def send(self, scheduled_s: float) -> None:
-        sent_s = RUN.now_s()
+    def send(self, arrival: Arrival) -> None:
+        scheduled_s, sent_s = arrival.at_s, RUN.now_s()
         start_s = min(scheduled_s, sent_s)
-        status, served_at, error = self._ask()
+        status, served_at, error = self._ask(arrival)
         latency_s = RUN.now_s() - start_s
         forwarded = _forwarded(self.site.name, served_at)
         RUN.samples.write(SAMPLE.pack(self.site_index, scheduled_s, latency_s, sent_s - start_s, status, forwarded))
-        self.environment.events.request.fire(
-            request_type=JOB.method,
-            name=self.site.name,
-            response_time=latency_s * 1000,
-            response_length=0,
-            exception=error,
-        )
+        if not JOB.samples or error:  # with samples, Locust's own statistics only serve to log the errors
+            self.environment.events.request.fire(
+                request_type=JOB.method,
+                name=self.site.name,
+                response_time=latency_s * 1000,
+                response_length=0,
+                exception=error,
+            )
 
-    def _ask(self) -> tuple[int, str, Exception | None]:
+    def _ask(self, arrival: Arrival) -> tuple[int, str, Exception | None]:
         RUN.in_flight += 1
         try:
             with gevent.Timeout(JOB.timeout_s, TimeoutError("no whole answer in time")):
-                response = self.client.ask()
+                response = self.client.ask(arrival.kind, arrival.work)
         except (OSError, HTTPParseError) as error:
             return NO_ANSWER, "", error
         finally:
@@ -137,9 +138,9 @@ class _OpenLoop(_SiteUser):
         RUN.started.wait()
         # A user that is started again from Locust's web page takes up the schedule where the clock is.
         joined_s = 0 if JOB.samples else RUN.now_s()
-        for at_s in itertools.dropwhile(lambda at_s: at_s < joined_s, JOB.arrivals_s(self.site)):
-            RUN.sleep_until(at_s)
-            gevent.spawn_raw(self.send, at_s)
+        for arrival in itertools.dropwhile(lambda arrival: arrival.at_s < joined_s, open_arrivals(JOB, self.site)):
+            RUN.sleep_until(arrival.at_s)
+            gevent.spawn_raw(self.send, arrival)
         gevent.event.Event().wait()
 
 
@@ -148,15 +149,11 @@ class _ClosedLoop(_SiteUser):
 
     @task
     def think_and_ask(self) -> None:
-        number = next(self.numbers) % self.fixed_count
-        draw = random.Random(f"{JOB.seed}/{self.site.name}/{number}")
+        user = ThinkingUser(JOB, self.site, next(self.numbers) % self.fixed_count)
         RUN.started.wait()
-        while (at_s := RUN.now_s() + JOB.think_s * draw.expovariate(1)) < (JOB.duration_s or math.inf):
-            RUN.sleep_until(at_s)
-            if number < JOB.level(self.site, at_s):
-                self.send(at_s)
-            elif not JOB.think_s:
-                gevent.sleep(JOB.step_s - at_s % JOB.step_s)
+        while arrival := user.next_after(RUN.now_s()):
+            RUN.sleep_until(arrival.at_s)
+            self.send(arrival)
         gevent.event.Event().wait()
 
 

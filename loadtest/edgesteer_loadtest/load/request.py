@@ -12,8 +12,9 @@ import msgspec
 from edgesteer_common.config.values import Address, Duration, parse_host
 from edgesteer_common.errors import UserError
 from edgesteer_loadtest.load.job import SITE_HEADER
+from edgesteer_loadtest.quantities import MAX_BODY_BYTES
 
-MAX_BODY_BYTES = 16 * 2**20
+MAX_TIMEOUT_S = 600
 
 
 class Gateway(str):
@@ -50,22 +51,26 @@ class Token(str):
         return cls(value.strip())
 
 
+def check_path(path: str) -> None:
+    if not path.startswith("/") or not path.isprintable():
+        raise ValueError(f'path = {path!r}: write one line that starts with /, such as "/inspect"')
+
+
 class Request(msgspec.Struct):
     method: Token = Token("GET")
     path: str = "/"
     headers: dict[Token, str] = {}
     body: str | None = None
     body_file: Path | None = None
-    timeout: Duration = Duration(10)
+    timeout: Duration | None = None
     site_header: Token = Token(SITE_HEADER)
     ca_file: Path | None = None
 
     def __post_init__(self) -> None:
-        if not self.path.startswith("/") or not self.path.isprintable():
-            raise ValueError(f'path = {self.path!r}: write one line that starts with /, such as "/inspect"')
+        check_path(self.path)
         if self.body is not None and self.body_file:
             raise ValueError("body and body_file are both set. Keep one.")
-        if not 0.001 <= self.timeout <= 600:
+        if self.timeout is not None and not 0.001 <= self.timeout <= MAX_TIMEOUT_S:
             raise ValueError(f"timeout = {self.timeout:g}s: write a time from 1ms to 10min")
         for name, value in self.headers.items():
             if not (value.isascii() and value.isprintable()):

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 from edgesteer_common.errors import UserError
 from edgesteer_common.reporting.report_page import Block, Download, Figure, Heading, Paragraph, Table, write_page
 from edgesteer_common.reporting.tables import write_csv
-from edgesteer_loadtest.policies import Deployed
+from edgesteer_loadtest.policies import DISPATCHER, Deployed
 from edgesteer_loadtest.results.figures import PERCENTILES, Figures, TrialResult
 from edgesteer_loadtest.results.summary import Results, Row, grouped, mean_of, warnings_of
 from edgesteer_loadtest.results.views import comparison_tables, plant_table
@@ -21,6 +21,7 @@ REPORT_FILE = "report.html"
 _DATA_FILES = ("summary.csv", "runs.csv", "results.json")
 _COLOURS = [*qualitative.D3, *qualitative.Dark2]
 _LOG_TICKS = [digit * 10**power for power in range(6) for digit in (1, 2, 5)]
+_RATIOS_AT = Row.__struct_fields__.index("ratios")
 _MARKED_PERCENTILES = (50, 90, 99, 99.9)
 
 
@@ -34,21 +35,33 @@ def write_results(folder: Path, results: Results) -> None:
         json_path.write_text(as_json(results), encoding="utf-8")
     except OSError as error:
         raise UserError(f"{json_path}: cannot write the file: {error.strerror}. Choose another --out.") from None
-    header = [*Row.__struct_fields__[:-1], "mean_ratio", "p99_ratio", "forwards_ratio"]
+    header = [*Row.__struct_fields__]
+    header[_RATIOS_AT : _RATIOS_AT + 1] = ["mean_ratio", "p99_ratio", "forwards_ratio"]
     write_csv(summary_path, header, map(_summary_cells, results.summary))
-    header = ["plant", "policy", "seed", "site", *Figures.__struct_fields__]
-    write_csv(runs_path, header, (cells for run in results.runs for cells in _run_cells(run)))
+    header = ["plant", "policy", "seed", "site", *Figures.__struct_fields__, "dispatcher_mean_ms", "dispatcher_p99_ms"]
+    simulated = {(run.plant, run.seed): run for run in results.dispatcher_runs}
+    lines = (cells for run in results.runs for cells in _run_cells(run, simulated.get((run.plant, run.seed))))
+    write_csv(runs_path, header, lines)
     write_page(folder / REPORT_FILE, "edgesteer experiment", _blocks(results), get_plotlyjs())
 
 
 def _summary_cells(row: Row) -> list[object]:
-    return [*astuple(row)[:-1], *(astuple(row.ratios) if row.ratios else [None] * 3)]
+    cells: list[object] = [*astuple(row)]
+    cells[_RATIOS_AT : _RATIOS_AT + 1] = astuple(row.ratios) if row.ratios else [None] * 3
+    return cells
 
 
-def _run_cells(run: TrialResult) -> list[list[object]]:
+def _run_cells(run: TrialResult, simulated: TrialResult | None) -> list[list[object]]:
     """The whole plant first, with no site name."""
-    sites = [("", run.total), *run.sites.items()]
-    return [[run.plant, run.policy, run.seed, site, *astuple(figures)] for site, figures in sites]
+    beside = {site: (each.mean_ms, each.p99_ms) for site, each in _by_site(simulated).items()} if simulated else {}
+    return [
+        [run.plant, run.policy, run.seed, site, *astuple(figures), *beside.get(site, (None, None))]
+        for site, figures in _by_site(run).items()
+    ]
+
+
+def _by_site(run: TrialResult) -> dict[str, Figures]:
+    return {"": run.total} | run.sites
 
 
 def _blocks(results: Results) -> list[Block]:
@@ -60,6 +73,8 @@ def _blocks(results: Results) -> list[Block]:
         table = plant_table(results, plant)
         blocks += [Heading(plant), Table(table.header, table.rows, results.setup.plants[plant])]
         blocks += [Paragraph(text, warning=True) for runs in by_policy.values() for text in warnings_of(runs)]
+        if simulated := [run for run in results.dispatcher_runs if run.plant == plant]:
+            by_policy[DISPATCHER] = simulated
         blocks += [_timeline(by_policy, results.setup.warm_up_s), _distribution(by_policy)]
     return blocks
 
@@ -76,7 +91,14 @@ def _introduction(results: Results) -> str:
     if setup.load_scale != 1:
         sentences.append(f"All load was multiplied by {setup.load_scale:g}.")
     if policies != {Deployed.name}:
-        sentences.append("Services were stand-ins: pools of workers with a set service time.")
+        sentences.append("Services were stand-ins that hold each request for a set time, and links were relays.")
+    if results.dispatcher_runs:
+        sentences.append(
+            "The all-seeing dispatcher is a simulation on the same requests. It knows every queue and link but no "
+            "request's size, sends each request where it expects it to end soonest, and pays for no proxy."
+        )
+    if setup.jobs > 1:
+        sentences.append(f"Up to {setup.jobs} runs shared the machine at once.")
     if any(policy.startswith("edgesteer") for policy in policies):
         sentences.append(f"edgesteer's agents ran {setup.proxy}.")
     return " ".join(sentences)
@@ -110,8 +132,9 @@ def _means(series: Iterable[list[float | None]]) -> list[float | None]:
 def _chart(lines: Mapping[str, tuple[Sequence[float], list[float | None]]], x_title: str, y_title: str) -> go.Figure:
     figure = go.Figure()
     for colour, (policy, (x, y)) in zip(_COLOURS, lines.items(), strict=False):
-        width = 3 if policy.startswith("edgesteer") else 1.5
-        figure.add_scatter(x=x, y=y, name=policy, mode="lines", line={"color": colour, "width": width})
+        width = 3.0 if policy.startswith("edgesteer") else 1.5
+        line: dict[str, object] = {"color": "black", "dash": "dot"} if policy == DISPATCHER else {"color": colour}
+        figure.add_scatter(x=x, y=y, name=policy, mode="lines", line=line | {"width": width})
     peaks = [max(filter(None, y)) for _, y in lines.values() if any(y)]
     far_apart = bool(peaks) and max(peaks) > 5 * min(peaks)
     figure.update_layout(

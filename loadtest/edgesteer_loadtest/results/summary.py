@@ -1,4 +1,4 @@
-"""Put runs side by side: means over repeats, their spread, and ratios to the reference policy."""
+"""Put runs side by side: means over repeats, their spread, and ratios to the reference and the dispatcher."""
 
 import statistics
 from collections import defaultdict
@@ -35,6 +35,12 @@ class Row(msgspec.Struct):
     forwarded_share: float | None
     spend_per_s: float | None
     ratios: Ratios | None = None
+    requests: int = 0
+    failed_share: float | None = None
+    dispatcher_mean_ms: float | None = None
+    dispatcher_p99_ms: float | None = None
+    dispatcher_failed_share: float | None = None
+    dispatcher_ratio: float | None = None
 
 
 class Setup(msgspec.Struct):
@@ -49,6 +55,7 @@ class Setup(msgspec.Struct):
     budget_per_s: float | None
     budget_period_s: float | None
     machine: str
+    jobs: int = 1
 
 
 class Results(msgspec.Struct):
@@ -58,10 +65,17 @@ class Results(msgspec.Struct):
     geometric_means: dict[str, Ratios]
     warnings: list[str]
     runs: list[TrialResult]
+    dispatcher_geometric_means: dict[str, float] = {}
+    dispatcher_runs: list[TrialResult] = []
 
 
-def summarise(setup: Setup, runs: list[TrialResult]) -> Results:
+def summarise(setup: Setup, runs: list[TrialResult], simulated: Sequence[TrialResult] = ()) -> Results:
+    """`simulated` has the dispatcher's runs. A policy is set beside those of the seeds that it ran on itself."""
+    by_seed = {(run.plant, run.seed): run for run in simulated}
     rows = [_row(repeats) for repeats in grouped(runs).values()]
+    for row, repeats in zip(rows, grouped(runs).values(), strict=True):
+        if all((run.plant, run.seed) in by_seed for run in repeats):
+            _set_beside(row, _row([by_seed[run.plant, run.seed] for run in repeats]))
     references = {row.plant: row for row in rows if row.policy == REFERENCE}
     for row in rows:
         if reference := references.get(row.plant):
@@ -71,7 +85,22 @@ def summarise(setup: Setup, runs: list[TrialResult]) -> Results:
                 _ratio(row.spend_per_s, reference.spend_per_s),
             )
     means = _geometric_means(rows, setup.plants_with_round_trips)
-    return Results(RESULTS_VERSION, setup, rows, means, warnings_of(runs), runs)
+    return Results(
+        RESULTS_VERSION,
+        setup,
+        rows,
+        means,
+        warnings_of(runs),
+        runs,
+        _dispatcher_means(rows, setup.plants_with_round_trips),
+        list(simulated),
+    )
+
+
+def _set_beside(row: Row, dispatcher: Row) -> None:
+    row.dispatcher_mean_ms, row.dispatcher_p99_ms = dispatcher.mean_ms, dispatcher.p99_ms
+    row.dispatcher_failed_share = dispatcher.failed_share
+    row.dispatcher_ratio = _ratio(row.mean_ms, dispatcher.mean_ms)
 
 
 def warnings_of(runs: Iterable[TrialResult]) -> list[str]:
@@ -98,6 +127,7 @@ def _spread_of(values: Iterable[float | None]) -> float | None:
 
 def _row(repeats: list[TrialResult]) -> Row:
     totals = [run.total for run in repeats]
+    requests, errors = sum(total.requests for total in totals), sum(total.errors for total in totals)
     return Row(
         plant=repeats[0].plant,
         policy=repeats[0].policy,
@@ -109,7 +139,9 @@ def _row(repeats: list[TrialResult]) -> Row:
         p50_ms=mean_of(total.p50_ms for total in totals),
         p99_ms=mean_of(total.p99_ms for total in totals),
         p99_spread_ms=_spread_of(total.p99_ms for total in totals),
-        errors=sum(total.errors for total in totals),
+        errors=errors,
+        requests=requests,
+        failed_share=_ratio(errors, requests),
         forwarded_share=mean_of(total.forwarded_share for total in totals),
         spend_per_s=mean_of(total.spend_per_s for total in totals),
     )
@@ -129,6 +161,17 @@ def _geometric_means(rows: list[Row], plants: list[str]) -> dict[str, Ratios]:
         policy: Ratios(*map(_geometric_mean, zip(*ratios, strict=True)))
         for policy, ratios in by_policy.items()
         if len(ratios) == len(plants)
+    }
+
+
+def _dispatcher_means(rows: list[Row], plants: list[str]) -> dict[str, float]:
+    """Over the same plants as `_geometric_means`."""
+    by_policy = defaultdict(list)
+    for row in rows:
+        if row.dispatcher_ratio and row.plant in plants:
+            by_policy[row.policy].append(row.dispatcher_ratio)
+    return {
+        policy: statistics.geometric_mean(ratios) for policy, ratios in by_policy.items() if len(ratios) == len(plants)
     }
 
 

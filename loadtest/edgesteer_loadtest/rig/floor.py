@@ -3,15 +3,20 @@
 import asyncio
 import select
 import selectors
+import socket
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from random import Random
 
 import msgspec
 
-from edgesteer_loadtest.rig.link import Relay
-from edgesteer_loadtest.rig.standin import SpareCapacity, StandIn, WorkerPool
+from edgesteer_loadtest.load.mix import RequestMix
+from edgesteer_loadtest.model.network import WaySpec, make_ways
+from edgesteer_loadtest.model.services import StandInSpec, make_stand_in
+from edgesteer_loadtest.rig.link import Relay, narrow
+from edgesteer_loadtest.rig.standin import SpareCapacity, StandInConnection
 
 READY_LINE = "the floor is up"
 
@@ -20,21 +25,23 @@ class ServiceSpec(msgspec.Struct):
     site_id: str
     port: int
     load_port: int
-    workers: int
-    service_time_s: float
-    variation: float
+    stand_in: StandInSpec
 
 
 class LinkSpec(msgspec.Struct):
+    source: str
+    target: str
     port: int
     target_port: int
-    rtt_s: float
 
 
 class Floor(msgspec.Struct):
     seed: int
+    mix: RequestMix
     services: list[ServiceSpec]
     links: list[LinkSpec]
+    ways: list[WaySpec]
+    uplinks_bps: dict[str, float]
 
 
 class _PunctualSelector(selectors.DefaultSelector):
@@ -47,17 +54,26 @@ class _PunctualSelector(selectors.DefaultSelector):
         return super().select(0) if readable else []
 
 
-async def _listen(port: int, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
-    await asyncio.get_running_loop().create_server(protocol, "127.0.0.1", port, backlog=4096)
+async def _listen(port: int, protocol: Callable[[], asyncio.BaseProtocol], *, narrowed: bool = False) -> None:
+    listener = socket.socket(proto=socket.IPPROTO_TCP)  # asyncio turns Nagle's delay off only if the protocol is named
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if narrowed:
+        narrow(listener)
+    listener.bind(("127.0.0.1", port))
+    await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=4096)
 
 
 async def _serve(floor: Floor) -> None:
+    loop, random = asyncio.get_running_loop(), Random(floor.seed)
     for spec in floor.services:
-        workers = WorkerPool(spec.workers, spec.service_time_s, spec.variation, f"{floor.seed}/{spec.site_id}")
-        await _listen(spec.port, partial(StandIn, spec.site_id, workers.admit))
-        await _listen(spec.load_port, partial(SpareCapacity, workers))
+        stand_in = make_stand_in(loop, spec.stand_in)
+        connection = partial(StandInConnection, spec.site_id, stand_in, lambda: floor.mix.draw(random)[1])
+        await _listen(spec.port, connection)
+        await _listen(spec.load_port, partial(SpareCapacity, stand_in))
+    ways = make_ways(loop, floor.ways, floor.uplinks_bps)
     for link in floor.links:
-        await _listen(link.port, partial(Relay, link.target_port, link.rtt_s))
+        there, back = ways[link.source, link.target], ways[link.target, link.source]
+        await _listen(link.port, partial(Relay, link.target_port, there, back), narrowed=bool(there.path))
     print(READY_LINE, flush=True)
     await asyncio.Event().wait()
 

@@ -21,6 +21,11 @@ class SitePorts:
     load: int = field(default_factory=free_port)
 
 
+def _needs_relay(plant: Plant, source: Name, target: Name) -> bool:
+    limits = (plant.bandwidth_bps(source, target), plant.sites[source].uplink, plant.sites[target].uplink)
+    return plant.rtt_s(source, target) > 0 or any(limits)
+
+
 class Layout:
     """`links_to_peer_ports` ends each link at the far site's proxy; otherwise it goes straight to the service."""
 
@@ -28,7 +33,7 @@ class Layout:
         self.plant = plant
         self.ports = {name: SitePorts() for name in plant.sites}
         self._entries = {name: at.peer if links_to_peer_ports else at.service for name, at in self.ports.items()}
-        self.links = {pair: free_port() for pair in permutations(plant.sites, 2) if plant.rtt_s(*pair) > 0}
+        self.links = {pair: free_port() for pair in permutations(plant.sites, 2) if _needs_relay(plant, *pair)}
 
     def route(self, source: Name, target: Name) -> int:
         """The port at which `source` reaches the service of `target`."""
@@ -41,13 +46,15 @@ class Layout:
         return {name: sites[name].gateway or f"http://127.0.0.1:{at.gateway}" for name, at in self.ports.items()}
 
     def start_floor(self, group: Children, seed: int) -> None:
-        plant = self.plant
+        """`seed` draws the work of requests that do not carry their own."""
+        plant, stand_ins = self.plant, self.plant.stand_ins()
         services = [
-            floor.ServiceSpec(name.id, at.service, at.load, workers, plant.service_time_s(name), plant.variation)
+            floor.ServiceSpec(name.id, at.service, at.load, stand_ins[name])
             for name, at in self.ports.items()
-            if (workers := plant.sites[name].workers)
+            if name in stand_ins
         ]
-        links = [floor.LinkSpec(port, self._entries[pair[1]], plant.rtt_s(*pair)) for pair, port in self.links.items()]
-        spec = group.write("floor.json", msgspec.json.encode(floor.Floor(seed, services, links), enc_hook=float))
+        links = [floor.LinkSpec(str(a), str(b), port, self._entries[b]) for (a, b), port in self.links.items()]
+        whole = floor.Floor(seed, plant.mix, services, links, plant.ways(), plant.uplinks_bps())
+        spec = group.write("floor.json", msgspec.json.encode(whole))
         child = group.start("stand-in services", [sys.executable, "-m", floor.__name__, spec])
         group.wait_until(lambda: floor.READY_LINE in child.said(), "the stand-in services to start")

@@ -55,7 +55,9 @@ class SteeredFleet:
         service: dict[str, Any] = {"listen": _loopback(ports.gateway)}
         if workers:
             service |= {"peer_listen": peer_address, "advertise": peer_address}
-            service |= {"upstream": _loopback(ports.service), "workers": workers}
+            service |= {"upstream": _loopback(ports.service)}
+        if told := self._layout.plant.workers_told(name):
+            service["workers"] = told
         settings = {"site": name, "broker": self._broker_url, "proxy": proxy, "state_dir": state_dir.name}
         config = self._group.write(f"{state_dir.name}.toml", tomli_w.dumps(settings | {"services": {SERVICE: service}}))
         command = [*_EDGESTEER, "agent", "--config", str(config)]
