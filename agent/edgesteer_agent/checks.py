@@ -9,12 +9,7 @@ from pathlib import Path
 
 from edgesteer_agent.capacity.container import NoSample
 from edgesteer_agent.network.probes import peer_connection, probe
-from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.envoy.dialect import Envoy
-from edgesteer_agent.proxies.existing.driver import SOCKET_ADVICE, backends_of
-from edgesteer_agent.proxies.haproxy.dialect import HAProxy
-from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
-from edgesteer_agent.readings import INBOUND, LOCAL
+from edgesteer_agent.proxies.registry import package_for
 from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
 from edgesteer_common.cli.diagnosis import (
     Finding,
@@ -29,7 +24,6 @@ from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
 from edgesteer_common.protocol.messages import Plan, plan_topic
 from edgesteer_common.runtime.host import listen_on
-from edgesteer_common.runtime.programs import require_program
 
 _LISTEN_S = 2.5
 _TIMEOUT_S = 3.0
@@ -54,7 +48,7 @@ def run(path: Path) -> Iterator[Finding]:
         yield _plans(plans, is_running)
     if settings.metrics and not is_running:
         yield from _metrics_port(settings.metrics)
-    yield from _existing_proxy(settings, settings.existing.socket) if settings.existing else _own_proxy(settings)
+    yield from package_for(settings).check(settings)
     for service_name, service in settings.services.items():
         yield from _service(f"service {service_name}", service, settings.docker_socket)
     if name is not None or not settings.peer_certificate():
@@ -76,39 +70,6 @@ def _metrics_port(address: Address) -> Iterator[Finding]:
         listen_on(address, "metrics").close()
     except UserError as error:
         yield Finding("FAIL", "metrics", str(error))
-
-
-def _own_proxy(settings: AgentSettings) -> Iterator[Finding]:
-    try:
-        program = require_program(settings.proxy)
-        if not is_held(settings.state_dir / "proxy.lock"):
-            for key, address in settings.listeners().items():
-                listen_on(address, key).close()
-            yield Finding("ok", "proxy", f"{program} is installed, and its ports are free")
-        elif (Envoy if settings.proxy == "envoy" else HAProxy)(settings).is_ready():
-            yield Finding("ok", "proxy", f"{settings.proxy} is running")
-        else:
-            yield Finding("FAIL", "proxy", f"it runs but does not answer. See {settings.state_dir / 'proxy.log'}")
-    except UserError as error:
-        yield Finding("FAIL", "proxy", str(error))
-
-
-def _existing_proxy(settings: AgentSettings, socket_path: Path) -> Iterator[Finding]:
-    socket = HAProxySocket(socket_path)
-    try:
-        rows = socket.rows()
-        for backend in backends_of(settings, socket).values():
-            if faults := list(backend.faults(rows)):
-                yield from (Finding("FAIL", "proxy", fault) for fault in faults)
-                continue
-            yield Finding("ok", "proxy", f"backend '{backend.name}' can be steered")
-            yield from (Finding("warn", "proxy", doubt) for doubt in backend.doubts(rows))
-            for site, is_up in backend.reading(rows).up.items():
-                if not is_up:
-                    what = "the local service" if site in (LOCAL, INBOUND) else f"the peer {site}"
-                    yield Finding("FAIL", f"backend {backend.name}", f"HAProxy finds {what} down. Its log says why")
-    except ProxyError as error:
-        yield Finding("FAIL", "proxy", f"{error}. {SOCKET_ADVICE}")
 
 
 def _service(subject: str, service: ServiceSettings, docker_socket: Path | None) -> Iterator[Finding]:

@@ -1,14 +1,19 @@
 """Finds the package that drives a site's proxy. The names are in `edgesteer_common.proxies`."""
 
+from collections.abc import Iterator
 from importlib import import_module
 from typing import Protocol, cast
 
 from edgesteer_agent.proxies.driver import Driver
 from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.cli.diagnosis import Finding
 
 
 class ProxyPackage(Protocol):
     def make_driver(self, settings: AgentSettings) -> Driver: ...
+
+    def check(self, settings: AgentSettings) -> Iterator[Finding]:
+        """What `edgesteer check` says of the proxy."""
 
 
 def package_for(settings: AgentSettings) -> ProxyPackage:

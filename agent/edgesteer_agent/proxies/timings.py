@@ -1,10 +1,9 @@
-"""Each request's duration, as datagrams from the proxy on loopback.
+"""The lines in which a proxy tells of each request, as datagrams on loopback.
 
 The proxy sends and forgets, so a slow or dead agent never holds a request up. The kernel stamps each datagram, so the
 agent can read them in batches.
 """
 
-import re
 import socket
 import struct
 import sys
@@ -12,15 +11,14 @@ from collections import deque
 
 _SO_TIMESTAMP = 29 if sys.platform == "linux" else 0x400
 _TIMEVAL = struct.Struct("ll" if sys.platform == "linux" else "li")
-_LINE = re.compile(rb"(?:envoy\.cluster\.)?([a-z0-9_-]+)-([a-z0-9]+)(?:\.upstream_rq_time)?:(\d{1,9})(?:\.\d+)?\|ms")
 _MAX_KEPT = 20_000
+
+Datagram = tuple[bytes, float]
+"""What was sent, and when by `time.time`."""
 
 
 class TimingTap:
-    """Collects (service, server, when it ended, seconds taken)."""
-
-    def __init__(self, port: int = 0, line: re.Pattern[bytes] = _LINE) -> None:
-        self._line = line
+    def __init__(self, port: int = 0) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             self._socket.bind(("127.0.0.1", port))
@@ -30,21 +28,21 @@ class TimingTap:
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**21)
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self._socket.setblocking(False)
-        self._kept: deque[tuple[str, str, float, float]] = deque(maxlen=_MAX_KEPT)
+        self._kept: deque[Datagram] = deque(maxlen=_MAX_KEPT)
         self.port: int = self._socket.getsockname()[1]
 
     def drain(self) -> None:
+        """Empty the kernel's buffer, which holds only a few thousand lines."""
         for _ in range(_MAX_KEPT):
             try:
                 line, stamps, _flags, _sender = self._socket.recvmsg(512, 64)
             except BlockingIOError:
                 return
-            if stamps and (match := self._line.match(line)):
+            if stamps:
                 seconds, microseconds = _TIMEVAL.unpack_from(stamps[0][2])
-                ended_at = seconds + microseconds / 1e6
-                self._kept.append((match[1].decode(), match[2].decode(), ended_at, int(match[3]) / 1000))
+                self._kept.append((line, seconds + microseconds / 1e6))
 
-    def take(self) -> list[tuple[str, str, float, float]]:
+    def take(self) -> list[Datagram]:
         self.drain()
         taken = list(self._kept)
         self._kept.clear()

@@ -14,6 +14,7 @@ from edgesteer_common.protocol.messages import MAX_SERVICES, MAX_WORKERS
 from edgesteer_common.proxies import DEFAULT_PROXY, ProxyName
 
 _WILDCARDS = ("0.0.0.0", "::")
+_KEEP_ALIVE_S = 1.0  # half of the shortest idle limit among common servers, which is gunicorn's
 
 
 class PeerLocation(str):
@@ -46,6 +47,21 @@ class ContainerName(str):
         return cls(value.strip().removeprefix("/"))
 
 
+class KeepAlive(float):
+    """How many seconds an idle connection to the service is kept. With 0, each request has its own."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        word = str(value).strip().lower()
+        try:
+            seconds = _KEEP_ALIVE_S * (word == "true") if word in ("true", "false") else Duration.parse(value)
+        except ValueError:
+            seconds = -1
+        if seconds and not 0.1 <= seconds <= 86400:
+            raise ValueError('write false, or a time from 100ms to 1day, such as "1s"')
+        return cls(seconds)
+
+
 class ServiceSettings(Struct, kw_only=True):
     listen: Address | None = None
     peer_listen: Address | None = None
@@ -58,6 +74,7 @@ class ServiceSettings(Struct, kw_only=True):
     health_path: Annotated[str, Meta(pattern=r"\A/[A-Za-z0-9/._~?=&-]{0,200}\Z")] | None = None
     max_wait: Duration = Duration(2)
     timeout: Duration = Duration(60)
+    keep_alive: KeepAlive = KeepAlive(_KEEP_ALIVE_S)
 
     def __post_init__(self) -> None:
         if self.existing:

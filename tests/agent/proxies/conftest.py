@@ -7,6 +7,7 @@ from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.settings import convert
 from edgesteer_common.config.values import Address
+from edgesteer_common.proxies import PROXIES
 from tests.support.basics import free_port, need, wait_for
 from tests.support.traffic import Service
 
@@ -16,7 +17,7 @@ SERVICE = "line_202"  # the id of "Line 2"
 class Gateway:
     """A real proxy under its driver, with a service behind it, and no agent."""
 
-    def __init__(self, name, proxy, folder):
+    def __init__(self, name, proxy, folder, **settings):
         self.name, self.service = name, Service(name)
         self.port, self.peer_port = free_port(), free_port()
         self.address = Address(f"127.0.0.1:{self.peer_port}")
@@ -25,6 +26,7 @@ class Gateway:
             "peer_listen": str(self.address),
             "upstream": self.service.address,
             "workers": 4,
+            **settings,
         }
         fields = {"site": name, "broker": "mqtt://127.0.0.1:1", "proxy": proxy, "state_dir": str(folder)}
         self.settings = convert({**fields, "services": {"Line 2": service}}, AgentSettings, "test")
@@ -48,17 +50,17 @@ class Gateway:
         return self.driver.telemetry.read()[SERVICE]
 
 
-@pytest.fixture(params=["haproxy", "envoy"])
+@pytest.fixture(params=list(PROXIES))
 def gateway(request, tmp_path):
     """Makes gateways. The one under test is of each kind in turn; its peers are HAProxy unless `same_kind`."""
     need(request.param)
     need("haproxy")
     made = []
 
-    def make(name, same_kind=False):
+    def make(name, same_kind=False, **settings):
         proxy = request.param if same_kind or not made else "haproxy"
         folder = tmp_path / "a folder with a name so long that no socket path under it would be allowed" / name
-        made.append(Gateway(name, proxy, folder))
+        made.append(Gateway(name, proxy, folder, **settings))
         return made[-1]
 
     yield make

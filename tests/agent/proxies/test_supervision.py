@@ -25,7 +25,7 @@ def pid_of(gateway):
 
 def succeed(gateway, settings=None):
     """Give the gateway a new driver, as a restarted agent would."""
-    gateway.driver.actuator._tap.close()
+    gateway.driver.actuator._proxy.tap.close()
     gateway.driver = make_driver(settings or gateway.settings)
     gateway.driver.actuator.start({SERVICE: gateway.routing})
 

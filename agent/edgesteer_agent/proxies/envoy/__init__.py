@@ -1,11 +1,17 @@
 """Envoy, configured and run by the agent."""
 
+from collections.abc import Iterator
+
 from edgesteer_agent.proxies.driver import Driver
 from edgesteer_agent.proxies.envoy.dialect import Envoy
-from edgesteer_agent.proxies.managed.driver import ManagedDriver
+from edgesteer_agent.proxies.managed.driver import check_managed, managed_driver
 from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.cli.diagnosis import Finding
 
 
 def make_driver(settings: AgentSettings) -> Driver:
-    driver = ManagedDriver(settings, Envoy(settings))
-    return Driver(driver, driver)
+    return managed_driver(settings, Envoy(settings))
+
+
+def check(settings: AgentSettings) -> Iterator[Finding]:
+    return check_managed(settings, Envoy(settings))

@@ -1,9 +1,10 @@
 """Envoy, steered through runtime keys, with its clusters in a watched file. See envoy.yaml.j2."""
 
 import json
+import re
 import signal
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from urllib.parse import urlencode
 
 from edgesteer_agent.proxies.admin import exchange
@@ -11,13 +12,15 @@ from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
-from edgesteer_agent.readings import INBOUND, LOCAL, Counts
+from edgesteer_agent.proxies.timings import Datagram
+from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Timing
 from edgesteer_agent.routing import SCALE, Routing, whole_weights
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
 from edgesteer_common.runtime.host import write_atomically
 
 _CLUSTERS = "clusters.yaml"
+_TIMING = re.compile(rb"envoy\.cluster\.([a-z0-9_-]+)-([a-z0-9]+)\.upstream_rq_time:(\d{1,9})(?:\.\d+)?\|ms")
 _LOAD_S = 3.0
 # Envoy draws one number for a request, and takes it modulo SCALE to decide who stays and modulo the weights' total to
 # choose a peer. A prime total makes the two choices independent.
@@ -34,7 +37,6 @@ _UNSENT = (
 
 class Envoy(Dialect):
     program = "envoy"
-    timing_bias_s = 0.0005  # it rounds down to whole milliseconds
 
     def __init__(self, settings: AgentSettings) -> None:
         super().__init__(settings)
@@ -85,6 +87,12 @@ class Envoy(Dialect):
         for service, stats in services.items():
             self._inbound_in_flight[service] += (stats.in_flight.get(INBOUND, 0) - self._inbound_in_flight[service]) / 4
         return services
+
+    def timings(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[str, Timing]]:
+        for line, ended_at in datagrams:
+            if match := _TIMING.match(line):
+                role = match[2].decode()
+                yield match[1].decode(), Timing(_HERE.get(role, role), ended_at, (int(match[3]) + 0.5) / 1000)
 
     def drain(self, process: ProxyProcess) -> None:
         deadline = time.monotonic() + DRAIN_S

@@ -50,7 +50,7 @@ class ExistingDriver:
         self._log_address = proxy.log
         self._throttle = Throttle(log, every_s=600)
         try:
-            self._tap = TimingTap(proxy.log.port, _LOG_LINE)
+            self._tap = TimingTap(proxy.log.port)
         except OSError as error:
             raise UserError(f"existing.log = '{proxy.log}': {error.strerror}. Choose another port.") from None
 
@@ -134,7 +134,10 @@ class ExistingDriver:
             self._file.save(self._record)
 
     def _add_timings(self, readings: Mapping[str, Reading]) -> None:
-        for path, server, ended_at, duration_s in self._tap.take():
+        for line, ended_at in self._tap.take():
+            if not (match := _LOG_LINE.match(line)):
+                continue
+            path, server, duration_s = match[1].decode(), match[2].decode(), int(match[3]) / 1000
             frontend, name = path.replace("~", "").split()
             for service, backend in self._backends.items():
                 if destination := backend.destination(name, server):

@@ -1,7 +1,8 @@
 """HAProxy, steered through one map entry for each service. See haproxy.cfg.j2."""
 
+import re
 import signal
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 
 from edgesteer_agent.proxies.driver import ProxyError
@@ -9,12 +10,15 @@ from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number, s
 from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
-from edgesteer_agent.readings import INBOUND, LOCAL
+from edgesteer_agent.proxies.timings import Datagram
+from edgesteer_agent.readings import INBOUND, LOCAL, Timing
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
 
 _MAP = "routing.map"
+_TIMING = re.compile(rb"([a-z0-9_-]+)-([a-z0-9]+):(\d{1,9})\|ms")
+_HERE = {"local": LOCAL, "guest": INBOUND}
 _NO_GUARD = 2**31
 _FORCED_MAINTENANCE = 0x01 | 0x20  # bits of srv_admin_state: set by hand, or for want of an address
 _ADDRESS_REPLIES = ("IP changed", "no need to change", "port changed", "nothing changed")
@@ -66,12 +70,18 @@ class HAProxy(Dialect):
             if role == "devices":
                 stats.arrivals, stats.failed = number(row, "req_tot"), number(row, "hrsp_5xx")
             elif server not in ("FRONTEND", "tunnel", "service"):
-                key = {"local": LOCAL, "guest": INBOUND}.get(server, server)
+                key = _HERE.get(server, server)
                 stats.counts[key] = server_counts(row)
                 stats.in_flight[key] = number(row, "scur")
                 if not row["status"].startswith("MAINT"):
                     stats.up[key] = server_is_up(row)
         return services
+
+    def timings(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[str, Timing]]:
+        for line, ended_at in datagrams:
+            if match := _TIMING.match(line):
+                server = match[2].decode()
+                yield match[1].decode(), Timing(_HERE.get(server, server), ended_at, int(match[3]) / 1000)
 
     def drain(self, process: ProxyProcess) -> None:
         process.send(signal.SIGUSR1)

@@ -2,7 +2,7 @@
 
 import inspect
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,31 +11,33 @@ import jinja2
 
 from edgesteer_agent.proxies.managed.process import ProxyProcess
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
-from edgesteer_agent.readings import Counts
+from edgesteer_agent.proxies.timings import Datagram
+from edgesteer_agent.readings import Counts, Timing
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
-from edgesteer_common.protocol.messages import PROBE_PATH
+from edgesteer_common.protocol.messages import PROBE_PATH, Abilities
 
 DRAIN_S = 10.0
 
 
 @dataclass
 class Stats:
-    """One service's counters. `counts`, `in_flight` and `up` are by server slot, `LOCAL` or `INBOUND`."""
+    """One service's counters. The tables are by server slot, `LOCAL` or `INBOUND`."""
 
     arrivals: int = 0
     failed: int = 0
     counts: dict[str, Counts] = field(default_factory=dict)
     in_flight: dict[str, int] = field(default_factory=dict)
     up: dict[str, bool] = field(default_factory=dict)
+    answers: dict[str, int] = field(default_factory=dict)
 
 
 class Dialect:
-    """Here the `peers` and `weights` of a routing are keyed by server slot. Paths are relative to `state_dir`."""
+    """Here routings and timings name server slots in place of peers. Paths are relative to `state_dir`."""
 
     program: ClassVar[str]
-    timing_bias_s: ClassVar[float] = 0.0
+    abilities: ClassVar[Abilities] = Abilities()
 
     def __init__(self, settings: AgentSettings) -> None:
         self.folder: Path = settings.state_dir
@@ -57,6 +59,13 @@ class Dialect:
     def stats(self) -> dict[str, Stats]:
         raise NotImplementedError
 
+    def timings(self, datagrams: Sequence[Datagram]) -> Iterable[tuple[str, Timing]]:
+        """The requests that have ended since the last call, each with its service. Called right after `stats`."""
+        raise NotImplementedError
+
+    def tend(self) -> None:
+        """Called several times a second."""
+
     def drain(self, process: ProxyProcess) -> None:
         """Close the listeners and end the process once it is idle, within `DRAIN_S`."""
         raise NotImplementedError
@@ -66,11 +75,13 @@ class Dialect:
 
         Only ids, checked addresses and numbers reach a template: nothing in one needs quoting.
         """
-        text = Path(inspect.getfile(type(self))).with_name(template).read_text()
-        environment = jinja2.Environment(trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+        loader = jinja2.FileSystemLoader(Path(inspect.getfile(type(self))).parent)
+        environment = jinja2.Environment(
+            loader=loader, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        )
         environment.filters["bindable"] = _bindable
         return (
-            environment.from_string(text).render(
+            environment.get_template(template).render(
                 services={name.id: service for name, service in self._settings.services.items()},
                 mutual_tls=self._settings.peer_certificate() is not None,
                 server_slots=SERVER_SLOTS,

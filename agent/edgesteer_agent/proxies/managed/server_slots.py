@@ -19,22 +19,33 @@ class ServerSlots(Struct):
 
     peer_at: dict[str, str] = field(default_factory=dict)
     offsets: dict[str, Counts] = field(default_factory=dict)
+    answer_offsets: dict[str, int] = field(default_factory=dict)
 
     def lacks(self, peers: Collection[str]) -> list[str]:
         return [peer for peer in peers if peer not in self.peer_at.values()]
 
-    def assign(self, peers: Collection[str], counts: Mapping[str, Counts], busy: Collection[str]) -> None:
+    def assign(
+        self, peers: Collection[str], counts: Mapping[str, Counts], answers: Mapping[str, int], busy: Collection[str]
+    ) -> None:
         """Find slots for `peers`: unused ones first, then those longest taken, but none with requests in flight."""
         unused = [server for server in SERVER_SLOTS if server not in self.peer_at]
         spare = [server for server, peer in self.peer_at.items() if peer not in peers and server not in busy]
         for peer, server in zip(self.lacks(peers), unused + spare, strict=False):
             now = counts.get(server, Counts())
             if leaver := self.peer_at.pop(server, None):
+                self.answer_offsets.pop(leaver, None)
                 self.offsets[leaver] = self.offsets[leaver].plus(now)
                 if not any(self.offsets[leaver]):
                     del self.offsets[leaver]
             self.peer_at[server] = peer
             self.offsets[peer] = self.offsets.get(peer, Counts()).minus(now)
+            self.answer_offsets[peer] = self.offsets[peer].requests + now.requests - answers.get(server, 0)
+
+    def answer_totals(self, answers: Mapping[str, int]) -> dict[str, int]:
+        """A peer that returns goes on from the number of its requests, so that its answers never go down."""
+        return {
+            peer: self.answer_offsets.get(peer, 0) + answers.get(server, 0) for server, peer in self.peer_at.items()
+        }
 
     def totals(self, counts: Mapping[str, Counts]) -> dict[str, Counts]:
         assigned = {
