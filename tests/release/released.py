@@ -16,6 +16,7 @@ from tests.support.basics import need
 
 COMMIT = "89f0cad"
 HERE = Path(__file__).parent
+PINNED, STORED = HERE / "pinned", HERE / "stored"
 _PACKAGES = ("common", "agent", "controller", "loadtest")
 
 
@@ -44,6 +45,13 @@ def released_python():
 
 def released_command():
     return [*released_python(), "-m", "edgesteer_common"]
+
+
+def released_output(*arguments):
+    command = [*released_python(), *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=240, check=False)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
 def _unpack(folder):

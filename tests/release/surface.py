@@ -3,10 +3,11 @@
 import dataclasses
 import importlib
 import inspect
+import re
 from importlib.metadata import entry_points
 
 import click
-import msgspec
+import msgspec.inspect
 from prometheus_client.parser import text_string_to_metric_families
 
 PUBLIC_NAMES = {
@@ -18,28 +19,38 @@ PUBLIC_NAMES = {
 }
 
 
+def dropped(pinned, facts):
+    """The pinned facts that no longer hold. What a caller must give, `needs (...)`, may shrink but not grow."""
+    needs = dict(filter(None, map(_needs, facts)))
+
+    def asks_no_more(fact):
+        name, needed = _needs(fact) or (None, None)
+        return name in needs and needs[name] <= needed
+
+    return sorted(fact for fact in set(pinned) - set(facts) if not asks_no_more(fact))
+
+
+def _needs(fact):
+    match = re.fullmatch(r"(.*) needs \((.*)\)", fact)
+    return match and (match[1], set(filter(None, match[2].split(", "))))
+
+
 def commands():
     for entry in entry_points(group="edgesteer.commands"):
         name, parameters = f"edgesteer {entry.name}", entry.load().params
         arguments = [each for each in parameters if isinstance(each, click.Argument)]
-        options = [each for each in parameters if isinstance(each, click.Option)]
-        yield name
-        yield f"{name} needs {sum(each.required for each in parameters)} parameters"
-        for index, argument in enumerate(arguments):
-            yield from _parameter(f"{name} argument {index + 1}", argument)
-        for option in options:
-            for flag in (*option.opts, *option.secondary_opts):
-                yield from _parameter(f"{name} {flag}", option)
+        spellings = {f"argument {index + 1}": each for index, each in enumerate(arguments)}
+        for option in (each for each in parameters if isinstance(each, click.Option)):
+            spellings |= dict.fromkeys((*option.opts, *option.secondary_opts), option)
+        yield f"{name} needs ({', '.join(spelling for spelling, each in spellings.items() if each.required)})"
+        for spelling, parameter in spellings.items():
+            yield from _parameter(f"{name} {spelling}", parameter)
 
 
 def _parameter(name, parameter):
     yield f"{name} takes {'no' if getattr(parameter, 'is_flag', False) else 'a'} value"
-    if not parameter.required:
-        yield f"{name} is optional"
     if parameter.multiple or parameter.nargs == -1:
         yield f"{name} can be repeated"
-    if parameter.envvar:
-        yield f"{name} is read from {parameter.envvar}"
     for choice in getattr(parameter.type, "choices", ()):
         yield f"{name} can be {choice}"
 
@@ -52,10 +63,9 @@ def settings(kinds):
 def _keys(path, kind):
     match kind:
         case msgspec.inspect.StructType():
+            yield f"{path} needs ({', '.join(field.encode_name for field in kind.fields if field.required)})"
             for field in kind.fields:
                 yield f"{path}.{field.encode_name}"
-                if not field.required:
-                    yield f"{path}.{field.encode_name} is optional"
                 yield from _keys(f"{path}.{field.encode_name}", field.type)
         case msgspec.inspect.UnionType():
             for each in kind.types:
@@ -93,13 +103,14 @@ def _python_name(name, thing):
 
 def _signature(name, function):
     parameters = inspect.signature(function).parameters.values()
-    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    public = [each for each in parameters if each.name != "self" and not each.name.startswith("_")]
+    named = [each for each in public if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     yield f"{name} needs ({', '.join(each.name for each in named if each.default is each.empty)})"
-    for index, each in enumerate(parameters):
-        yield f"{name} takes {each.name}" if each in named else f"{name} takes any {each.kind.description}"
+    for index, each in enumerate(named):
+        yield f"{name} takes {each.name}"
         if each.kind is each.POSITIONAL_OR_KEYWORD:
             yield f"{name} takes {each.name} in place {index + 1}"
-        if isinstance(each.default, str | int | float | None):
+        if ".api." in name and isinstance(each.default, str | int | float | None):
             yield f"{name} takes {each.name} = {each.default!r} by default"
 
 
@@ -148,3 +159,24 @@ def metrics(source, page):
             yield f"{source} {family.name} is a {family.type}"
             for sample in family.samples:
                 yield from (f"{source} {sample.name} has the label {label}" for label in sample.labels)
+
+
+def shape(path, document):
+    """The keys of a JSON document, and the kind of each value that is not null."""
+    if isinstance(document, dict):
+        for key, value in document.items():
+            yield from shape(f"{path}.{key}", value)
+    elif isinstance(document, list):
+        for value in document:
+            yield from shape(f"{path}[]", value)
+    elif document is not None:
+        yield f"{path}: { {bool: 'boolean', str: 'string'}.get(type(document), 'number') }"
+
+
+def missing(old, new, path=""):
+    """Where `new` lacks or changes something of `old`."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [at for key in old for at in missing(old[key], new.get(key, "nothing"), f"{path}.{key}")]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return [at for index, each in enumerate(old) for at in missing(each, new[index], f"{path}[{index}]")]
+    return [] if old == new else [f"{path}: {old!r} became {new!r}"]

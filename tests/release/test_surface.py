@@ -1,26 +1,34 @@
-"""Whatever the release offered is still offered. The files in pinned/ were written by it, and are never edited."""
+"""Whatever the release offered is still offered. It wrote the files in pinned/ itself; never take a line out."""
 
 import subprocess
 import sys
+import time
 
 import pytest
 
-from tests.release import internals, surface
-from tests.release.live import busy_fleet, live_facts
-from tests.release.released import HERE
-from tests.support.basics import EDGESTEER
+from tests.release import internals, outputs, surface
+from tests.release.live import BusyFleet
+from tests.release.released import PINNED
+from tests.support.fleet import Fleet
 
 
 def dropped(name, facts):
-    pinned = (HERE / "pinned" / f"{name}.txt").read_text().splitlines()
+    pinned = (PINNED / f"{name}.txt").read_text().splitlines()
     assert pinned
-    return sorted(set(pinned) - set(facts))
+    return surface.dropped(pinned, set(facts))
 
 
 @pytest.fixture(scope="module")
-def running_facts(tmp_path_factory):
-    with busy_fleet(tmp_path_factory.mktemp("fleet"), EDGESTEER) as (controller, _, _, metrics_url):
-        return live_facts(controller, metrics_url)
+def busy(tmp_path_factory):
+    with Fleet(tmp_path_factory.mktemp("fleet")) as fleet:
+        yield BusyFleet(fleet)
+
+
+def test_a_release_may_add_and_ask_for_less_but_not_drop_or_ask_for_more():
+    pinned = ["f takes a", "f needs (a, b)"]
+    assert surface.dropped(pinned, {"f takes a", "f takes c", "f needs (a)"}) == []
+    assert surface.dropped(pinned, {"f needs (a, b, c)"}) == sorted(pinned)
+    assert surface.dropped(pinned, set()) == sorted(pinned)
 
 
 def test_commands_and_flags_are_kept():
@@ -35,9 +43,25 @@ def test_python_names_and_signatures_are_kept():
     assert dropped("python", surface.python_names()) == []
 
 
-@pytest.mark.parametrize("name", ["routes", "metrics"])
-def test_a_running_fleet_keeps_its(name, running_facts):
-    assert dropped(name, running_facts[name]) == []
+def test_solve_and_simulate_print_the_same_fields():
+    assert dropped("offline-output", outputs.offline()) == []
+
+
+def test_routes_and_their_fields_are_kept(busy):
+    assert dropped("routes", busy.routes()) == []
+    assert "<html" in busy.controller.get("/")
+
+
+def test_metrics_and_their_labels_are_kept(busy):
+    deadline = time.monotonic() + 60
+    with busy.at_work():
+        while (lacking := dropped("metrics", busy.metrics())) and time.monotonic() < deadline:
+            busy.controller.wait_slots(1)
+    assert lacking == []
+
+
+def test_the_operators_commands_print_the_same_fields(busy):
+    assert dropped("operating-output", outputs.operating(busy.controller)) == []
 
 
 def test_the_sample_service_is_still_a_module_to_run():
