@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from edgesteer_loadtest.load.mix import WORK_HEADER
 from edgesteer_loadtest.policies import POLICIES
 from edgesteer_loadtest.rig.balancers import start_balancer
 from edgesteer_loadtest.rig.layout import Layout
@@ -83,8 +84,30 @@ def test_the_fixed_rule_forwards_everything_from_a_site_without_the_service(star
 
 @pytest.mark.parametrize("policy", ["direct", "weighted-least-connections"])
 def test_more_than_five_service_times_of_slow_work_gets_a_503(start, policy):
-    layout = start(policy, '[sites.a]\nworkers = 1\nservice_time = "1s"\nrate = 1')
+    layout = start(policy, '[sites.a]\nworkers = 1\nservice_time = "600ms"\nrate = 1')
     served = burst(layout.ports["a"].gateway, 16)
     assert set(served) == {"a", 503}
     assert served["a"] >= 6
     assert served[503] >= 8
+
+
+def test_the_windowed_rule_keeps_three_forwards_in_flight_and_the_rest_at_home(start):
+    assert burst(start("windowed").ports["Köln"].gateway, 20) == {HERE: 17, "big": 3}
+
+
+@pytest.mark.parametrize(("told", "policy", "served_here"), [(2, "local-until-busy", 3), ('"none"', "windowed", 5)])
+def test_a_guard_believes_the_workers_that_it_is_told(start, told, policy, served_here):
+    layout = start(policy, f"told_workers = {told}\n{PLANT}")
+    assert burst(layout.ports["Köln"].gateway, 8)[HERE] == served_here
+
+
+def test_load_aware_locality_stays_local_until_its_service_reports_load(start):
+    ports = start("load-aware-locality").ports["Köln"]
+    wait_for(lambda: burst(ports.gateway, 50, "/health")[HERE] >= 45, "Envoy to prefer the local service")
+
+    def spills():
+        with socket.create_connection(("127.0.0.1", ports.service)) as other:
+            other.sendall(f"GET / HTTP/1.1\r\n{WORK_HEADER}: 30\r\n\r\n".encode())
+        return burst(ports.gateway, 50, "/health")["big"] >= 25
+
+    wait_for(spills, "Envoy to spill")

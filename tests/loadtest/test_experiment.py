@@ -8,6 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 from edgesteer_common.cli.entry import main
+from edgesteer_loadtest.plants.catalogue import find_plant
+from edgesteer_loadtest.policies import choose_policies
+from edgesteer_loadtest.trial import schedule, waves
 from tests.support.basics import EDGESTEER, free_port, need
 from tests.support.leftovers import watched
 
@@ -133,3 +136,31 @@ def test_a_gateway_that_is_down_is_named(plant_file):
 def test_a_missing_proxy_is_named_with_its_install_line(monkeypatch):
     monkeypatch.setenv("PATH", "/nowhere")
     assert "apt install haproxy" in CliRunner().invoke(main, ["experiment", "--policy", "direct"]).stderr
+
+
+def test_runs_at_once_each_get_the_work_and_the_bytes_of_the_simulation(plant_file, tmp_path):
+    """Nothing queues for a worker and there is one place to go, so only overhead sets a run apart from it."""
+    need("haproxy")
+    plant = plant_file("""
+        variation = 1
+        kinds.up = { share = 1, request_size = "100kB", service_time = "100ms" }
+        kinds.down = { share = 1, answer_size = "100kB", service_time = "300ms" }
+        sites.a = { workers = 0, rate = 8, uplink = "8Mbit/s" }
+        sites.b = { workers = 30 }
+    """)
+    options = ["--policy", "round-robin,windowed", "--jobs", "2", "--warm-up", "0", "--duration", "2"]
+    with watched(*EXPERIMENT, "--plant", plant, *options, "--out", tmp_path, "--json") as run:
+        assert run.finish() == 0, run.stderr
+        results = json.loads(run.stdout)
+    (simulated,) = results["dispatcher_runs"]
+    assert [live["policy"] for live in results["runs"]] == ["round-robin", "windowed"]
+    for live in results["runs"]:
+        assert (live["total"]["requests"], live["total"]["errors"]) == (simulated["total"]["requests"], 0)
+        assert live["total"]["mean_ms"] > 0.97 * simulated["total"]["mean_ms"]
+        assert live["total"]["p99_ms"] > 0.97 * simulated["total"]["p99_ms"]
+
+
+def test_own_gateways_are_never_loaded_by_two_runs_at_once(plant_from):
+    plants = [find_plant("lan"), plant_from('sites.a = { gateway = "http://127.0.0.1:1", rate = 1 }')]
+    trials = schedule(plants, choose_policies([]), range(2))
+    assert [len(wave) for wave in waves(trials, jobs=2)] == [2, 1, 1, 2, 1, 1]

@@ -23,7 +23,7 @@ def test_a_site_with_no_load_has_no_arrivals_even_in_an_endless_job():
 
 
 def test_the_rate_asked_for_is_the_mean_over_the_span():
-    assert Job(sites=[WAVE], step_s=2).asked_per_s(WAVE, 1, 5) == (1000 + 200) / 4
+    assert Job(sites=[WAVE], step_s=2).asked_per_s(WAVE, 1, 5) == pytest.approx((1000 + 200) / 4)
 
 
 def test_users_ask_for_one_request_in_each_think_time():

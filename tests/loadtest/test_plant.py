@@ -87,6 +87,19 @@ def test_a_trace_that_does_not_fit_the_plant_is_refused(plant_from, tmp_path, tr
         (ONE_SITE + "users = 3", "rate and users are both set"),
         (ONE_SITE + "service_time = 20", "sites.a.service_time = 20s.*with its unit"),
         (ONE_SITE + '[[links]]\nfrom = "a"\nto = "aa"\nround_trip = "1ms"', "links.0..to = 'aa'.*did you mean"),
+        ('request_size = "1GB"\n' + ONE_SITE, "request_size = '1GB': write a size of up to 16MiB"),
+        ('bandwidth = "2MB/s"\n' + ONE_SITE, "bandwidth = '2MB/s': write bits a second"),
+        ('bandwidth = "2MBps"\n' + ONE_SITE, "write bits a second"),
+        (ONE_SITE + "uplink = 16", "sites.a.uplink = 16: write bits a second"),
+        (ONE_SITE + "told_workers = 0", 'sites.a.told_workers = 0: .* or "none"'),
+        (ONE_SITE + 'serving = "cpu"', "sites.a.serving = 'cpu'.*shared-cpu"),
+        ("[sites.a]\nworkers = 1\nusers = 1\nbatch = 2", "sites.a.batch is set, but users"),
+        ('distribution = "pareto"\n' + ONE_SITE, "needs a variation"),
+        ("kinds.x.share = 0\n" + ONE_SITE, "kinds.x.share = 0"),
+        ('kinds.x = { share = 1, path = "/a\\nb" }\n' + ONE_SITE, "kinds.x.path"),
+        ("kinds.x = { share = 1, service_time = 1 }\n" + ONE_SITE + "service_time = 1", "service_time is missing"),
+        ('request_size = 9\nrequest.body = "x"\n' + ONE_SITE, "request_size and a body"),
+        ('request_size = "1kB"\n' + OWN, "request_size is for stand-ins"),
         (OWN + "[sites.b]\nworkers = 1", "sites.b.gateway is missing"),
         (OWN.replace(":1", ":1/inspect"), r"a path belongs under \[request\]"),
         (OWN + '[request]\npath = "/a\\r\\nx: y"', "request.path"),
@@ -98,3 +111,43 @@ def test_a_trace_that_does_not_fit_the_plant_is_refused(plant_from, tmp_path, tr
 def test_a_wrong_plant_gets_a_message_that_names_the_file_and_the_key(plant_from, text, message):
     with pytest.raises(UserError, match=f"mine.toml: .*{message}"):
         plant_from(text)
+
+
+@pytest.mark.parametrize(
+    ("key", "written", "value"),
+    [
+        ("request_size", '"200kB"', 200_000),
+        ("request_size", '"1,5 MB"', 1_500_000),
+        ("answer_size", '"64KiB"', 65536),
+        ("answer_size", "512", 512),
+        ("bandwidth", '"16 Mbit/s"', 16e6),
+        ("bandwidth", '"2.5gbps"', 2.5e9),
+    ],
+)
+def test_sizes_and_bandwidths_carry_their_units(plant_from, key, written, value):
+    assert getattr(plant_from(f"{key} = {written}\n{ONE_SITE}"), key) == value
+
+
+def test_a_link_may_set_its_bandwidth_alone(plant_from):
+    link = '[[links]]\nfrom = "b"\nto = "a"\nbandwidth = "1Mbit/s"'
+    plant = plant_from(
+        f'round_trip = "5ms"\nbandwidth = "9Mbit/s"\nsites.b.workers = 1\nsites.c.workers = 1\n{ONE_SITE}{link}'
+    )
+    b, c, a = plant.sites
+    assert (plant.rtt_s(a, b), plant.bandwidth_bps(a, b), plant.bandwidth_bps(a, c)) == (0.005, 1e6, 9e6)
+
+
+def test_what_a_site_is_told_leaves_its_capacity_alone(plant_from):
+    sites = 'a = { workers = 1, rate = 1 }\nb = { workers = 2, told_workers = "None" }\nc = { workers = 0 }'
+    plant = plant_from(f"told_workers = 8\n[sites]\n{sites}")
+    assert [plant.workers_told(name) for name in plant.sites] == [8, None, None]
+    assert [plant.capacity_per_s(name) for name in plant.sites] == pytest.approx([50, 100, 0])
+
+
+@pytest.mark.parametrize(
+    ("more", "timeout_s"), [("", 10), ('service_time = "3s"', 60), ('service_time = "3s"\nrequest.timeout = "5s"', 5)]
+)
+def test_the_timeout_suits_slow_requests_and_stand_ins_queue_past_it(plant_from, more, timeout_s):
+    plant = plant_from(f"{more}\n{ONE_SITE}")
+    assert job_of(plant).timeout_s == timeout_s
+    assert plant.stand_ins()["a"].limit > 2 * timeout_s * plant.capacity_per_s("a")

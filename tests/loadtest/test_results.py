@@ -7,12 +7,12 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from edgesteer_loadtest.load.job import Job, SiteLoad
-from edgesteer_loadtest.policies import REFERENCE
+from edgesteer_loadtest.policies import DISPATCHER, REFERENCE
 from edgesteer_loadtest.results.figures import forwards_per_period, measure
 from edgesteer_loadtest.results.report import write_results
 from edgesteer_loadtest.results.samples import Samples
 from edgesteer_loadtest.results.summary import Setup, summarise
-from edgesteer_loadtest.results.views import comparison_tables
+from edgesteer_loadtest.results.views import comparison_tables, plant_table
 from tests.support.basics import need
 
 JOB = Job(sites=[SiteLoad("=a", "", [2]), SiteLoad("b", "", [1])], duration_s=3)
@@ -28,9 +28,11 @@ def run(plant, policy, latency_ms, forwards=1):
     return measure(plant, policy, JOB, samples(*rows), 1)
 
 
-def results(*runs, with_round_trips=()):
+def results(*runs, with_round_trips=(), simulated=()):
     plants = dict.fromkeys((run.plant for run in runs), "")
-    return summarise(Setup(plants, list(with_round_trips), 1, 2, 1, "haproxy", None, None, "2 cores"), list(runs))
+    return summarise(
+        Setup(plants, list(with_round_trips), 1, 2, 1, "haproxy", None, None, "2 cores"), list(runs), simulated
+    )
 
 
 def test_the_warm_up_and_failures_stay_out_of_the_latency():
@@ -79,14 +81,39 @@ def test_the_testbed_is_set_beside_the_paper():
 def test_the_files_keep_names_as_text_and_the_report_draws_offline(tmp_path):
     plant = "<img src=x onerror=alert(1)>"
     nothing = measure(plant, "direct", JOB, samples(), 1)
-    write_results(tmp_path, results(run(plant, "edgesteer", 10), run(plant, REFERENCE, 20), nothing))
+    live = [run(plant, "edgesteer", 10), run(plant, REFERENCE, 20), nothing]
+    write_results(tmp_path, results(*live, simulated=[run(plant, DISPATCHER, 5)]))
     with (tmp_path / "summary.csv").open() as summary, (tmp_path / "runs.csv").open() as runs:
-        assert [row["mean_ratio"] for row in csv.DictReader(summary)] == ["0.5", "1.0", ""]
+        *ratios, unknown = (row["mean_ratio"] for row in csv.DictReader(summary))
+        assert ([*map(float, ratios)], unknown) == (pytest.approx([0.5, 1]), "")
         assert [row["site"] for row in csv.DictReader(runs)][:3] == ["", "'=a", "b"]
     assert json.loads((tmp_path / "results.json").read_text())["version"] == 1
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=need("chromium")).new_page(offline=True)
         page.goto((tmp_path / "report.html").as_uri())
-        page.wait_for_function("document.querySelectorAll('.scatterlayer .js-line').length == 4")
+        page.wait_for_function("document.querySelectorAll('.scatterlayer .js-line').length == 6")
         assert page.locator("h2").all_inner_texts() == [plant]
         assert page.locator("img").count() == 0
+
+
+def test_policies_are_set_beside_the_dispatcher_in_tables_and_files(tmp_path):
+    simulated = [run("x", DISPATCHER, 10), run("y", DISPATCHER, 10)]
+    found = results(run("x", "direct", 20), run("y", "direct", 80), with_round_trips="xy", simulated=simulated)
+    assert plant_table(found, "x").rows[0][-1] == "10.0"
+    assert [row[-1] for row in comparison_tables(found)[0].rows] == ["2.00", "8.00", "4.00"]
+    write_results(tmp_path, found)
+    with (tmp_path / "summary.csv").open() as summary, (tmp_path / "runs.csv").open() as runs:
+        assert [float(row["dispatcher_ratio"]) for row in csv.DictReader(summary)] == pytest.approx([2, 8])
+        assert float(next(csv.DictReader(runs))["dispatcher_mean_ms"]) == pytest.approx(10)
+    saved = json.loads((tmp_path / "results.json").read_text())
+    assert saved["dispatcher_geometric_means"] == pytest.approx({"direct": 4})
+    assert [row["policy"] for row in saved["summary"]] == ["direct", "direct"]
+
+
+def test_every_table_of_latencies_shows_the_failed_requests():
+    failing = measure("testbed", "direct", JOB, samples((0, 1, 0.01, 0, 200, 0), (0, 1, 0.01, 0, 503, 0)), 1)
+    others = [run("testbed", policy, 20) for policy in ("edgesteer", REFERENCE)]
+    found = results(failing, *others, simulated=[run("testbed", DISPATCHER, 10)])
+    tables = [plant_table(found, "testbed"), *comparison_tables(found)]
+    shown = [row[table.header.index("failed")] for table in tables for row in table.rows if row[0] == "direct"]
+    assert shown == ["1 (50.0%)"] * 4

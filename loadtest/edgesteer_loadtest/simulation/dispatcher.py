@@ -48,8 +48,9 @@ class AllSeeingDispatcher:
         return target
 
     def _choose(self, source: str) -> str:
-        best_s, best = math.inf, self._idle_s[source][0][2]
-        for idle_s, _, target in self._idle_s[source]:
+        targets = self._idle_s[source]
+        best_s, best = math.inf, targets[0][2]
+        for idle_s, _, target in targets if len(targets) > 1 else ():
             if idle_s >= best_s:
                 break
             if (expected_s := self._expected_s(source, target)) < best_s:
