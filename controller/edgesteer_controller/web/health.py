@@ -36,6 +36,7 @@ def state_of(controller: Controller, history_trouble: str | None) -> State:
         missed_slots=controller.missed_slots,
         slot_age_s=slot_age_s,
         stale=controller.slots > 0 and slot_age_s > _STALE_SLOTS * slot_s + _STALE_MARGIN_S,
+        solver=controller.settings.solver,
     )
     concerns = list(_own_concerns(controller, own, history_trouble))
     if own.broker_connected:  # without it every site looks lost, and that would hide the cause
@@ -60,7 +61,7 @@ def _own_concerns(controller: Controller, own: ControllerView, history_trouble: 
         cause = controller.session.trouble or "the broker is not connected"
         yield Concern("trouble", f"no plans go out, and each site fends for itself: {cause}")
     if not controller.compiled:
-        yield Concern("warning", "the solver is loading; the first start compiles it")
+        yield Concern("warning", "the solver is loading, or being compiled")
     elif own.broker_connected and not controller.views:
         yield Concern("warning", "no site has reported yet")
     if own.stale:

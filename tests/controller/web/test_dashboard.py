@@ -97,6 +97,13 @@ def test_among_100_sites_the_unwell_one_comes_first_and_any_can_be_found(browser
         expect(page.locator("#sites .site")).to_have_text(["plant-42"])
 
 
+@pytest.mark.parametrize("solver", ["exact", "hh", "il"])
+def test_the_page_names_the_solver_in_force(browser, tmp_path, solver):
+    with Staged(tmp_path, {}, solver=solver).served() as staged, visit(browser, staged, width=360) as page:
+        expect(page.locator("#solver")).to_have_text(f"Solver: {solver}")
+        expect(page.locator("#solver")).to_be_in_viewport(ratio=1)
+
+
 def test_with_no_sites_the_page_says_so(browser, tmp_path):
     with Staged(tmp_path, {}).served() as staged, visit(browser, staged) as page:
         expect(page.locator("#concerns")).to_have_text("no site has reported yet")

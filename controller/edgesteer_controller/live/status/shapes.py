@@ -18,7 +18,10 @@ class Concern:
 
 @dataclass(frozen=True)
 class ControllerView:
-    """`slot_age_s` is the time since the last slot ended. The state is `stale` when that is well over one slot."""
+    """`slot_age_s` is the time since the last slot ended. The state is `stale` when that is well over one slot.
+
+    `solver` is the one in force. The first release does not name it.
+    """
 
     release: str
     ready: bool
@@ -28,6 +31,7 @@ class ControllerView:
     missed_slots: int
     slot_age_s: float
     stale: bool
+    solver: str | None = None
 
 
 @dataclass(frozen=True)

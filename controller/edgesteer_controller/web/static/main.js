@@ -39,6 +39,7 @@ function show() {
   document.body.classList.toggle("has-service", Boolean(service));
   choices("services", state.services.map(({ id, name }) => [id, name]), service?.id, (id) => (location.hash = id));
   say("release", `edgesteer ${state.controller.release}`);
+  say("solver", `Solver: ${state.controller.solver}`);
   showBanner("mode", MODES[service?.mode]);
   showHealth(state);
   if (!service) return;
