@@ -7,16 +7,19 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
 from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
 from edgesteer_loadtest.plant import Plant
 from edgesteer_loadtest.policies import Balancer, Deployed, Policy, Steered
-from edgesteer_loadtest.results.figures import TrialResult, forwards_per_period, measure
+from edgesteer_loadtest.results.figures import TrialResult, forwards_per_period, measure, percentile_ms
 from edgesteer_loadtest.results.samples import Samples
 from edgesteer_loadtest.rig.balancers import start_balancer
 from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS, default_broker
+from edgesteer_loadtest.rig.heartbeat import lateness_s
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.processes import Children, children
 from edgesteer_loadtest.rig.steering import Budget, SteeredFleet
@@ -122,7 +125,7 @@ def run_trials(
             time.sleep(_STAGGER_S if index else 0)
             rig.generator.start()
         samples = [rig.generator.finish(on_progress) for rig in rigs]
-    return [rig.result(taken) for rig, taken in zip(rigs, samples, strict=True)]
+        return [rig.result(taken) for rig, taken in zip(rigs, samples, strict=True)]
 
 
 def _logs(trial: Trial, conditions: Conditions) -> Path | None:
@@ -139,8 +142,9 @@ class _TrialRig:
         self._job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
         self.generator = Generator(group, self._job)
         self._fleet: SteeredFleet | None = None
-        if not isinstance(policy, Deployed):
-            layout.start_floor(group, trial.seed)
+        self._heartbeat = None if isinstance(policy, Deployed) else group.folder / "heartbeat.bin"
+        if self._heartbeat:
+            layout.start_floor(group, trial.seed, self._heartbeat)
         if isinstance(policy, Balancer):
             start_balancer(group, layout, policy)
         elif isinstance(policy, Steered):
@@ -156,6 +160,9 @@ class _TrialRig:
     def result(self, samples: Samples) -> TrialResult:
         trial, conditions = self._trial, self._conditions
         run = measure(str(trial.plant.name), trial.policy.name, self._job, samples, conditions.warm_up_s)
+        if self._heartbeat:
+            span = (self.generator.started_at + at_s for at_s in (conditions.warm_up_s, conditions.total_s))
+            run.stand_ins_late_p99_ms = percentile_ms(np.array(lateness_s(self._heartbeat, *span)), 99)
         if conditions.budget and run.total.forwards is not None:
             run.forwards_per_period = forwards_per_period(samples, conditions.budget.period_s, conditions.total_s)
         return run

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import linprog
 
 from edgesteer_common.errors import UserError
-from edgesteer_loadtest.plants.catalogue import MILD_PLANTS, ROUGH_PLANTS, choose_plants, find_plant
+from edgesteer_loadtest.plants.catalogue import MILD_PLANTS, ROUGH_PLANTS, choose_plants, find_plant, save_random_plants
 
 
 def fullest(plant):
@@ -38,6 +38,13 @@ def test_a_random_plant_depends_on_its_seed_alone():
     assert find_plant("random:1") == find_plant("Narrow-Peer:1") != find_plant("narrow-peer:2")
     assert {find_plant(f"random:{seed}").name.partition(":")[0] for seed in range(8)} == set(ROUGH_PLANTS)
     assert len({len(find_plant(f"batches:{seed}").sites) for seed in range(12)}) > 2
+
+
+def test_a_random_plant_is_saved_as_a_file_that_gives_the_same_plant(tmp_path):
+    plants = choose_plants(["rough:5"])
+    save_random_plants([*plants, find_plant("lan")], tmp_path)
+    assert [find_plant(str(tmp_path / f"{kind}-5.toml")) for kind in ROUGH_PLANTS] == plants
+    assert len(list(tmp_path.iterdir())) == len(plants)
 
 
 @pytest.mark.parametrize(

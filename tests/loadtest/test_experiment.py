@@ -156,6 +156,7 @@ def test_runs_at_once_each_get_the_work_and_the_bytes_of_the_simulation(plant_fi
     assert [live["policy"] for live in results["runs"]] == ["round-robin", "windowed"]
     for live in results["runs"]:
         assert (live["total"]["requests"], live["total"]["errors"]) == (simulated["total"]["requests"], 0)
+        assert live["stand_ins_late_p99_ms"] > 0
         assert live["total"]["mean_ms"] > 0.97 * simulated["total"]["mean_ms"]
         assert live["total"]["p99_ms"] > 0.97 * simulated["total"]["p99_ms"]
 

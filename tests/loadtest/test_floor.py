@@ -5,10 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import httpx
+import psutil
 import pytest
 
 from edgesteer_loadtest.load.mix import ANSWER_HEADER, WORK_HEADER
+from edgesteer_loadtest.rig.heartbeat import lateness_s
 from edgesteer_loadtest.rig.layout import Layout
+from tests.support.basics import wait_for
 
 
 @pytest.fixture
@@ -72,3 +75,20 @@ def test_a_narrow_link_holds_the_sender_back(narrow_port):
     """The sender's own kernel may take a few megabytes, so this sends many more."""
     with socket.create_connection(("127.0.0.1", narrow_port), timeout=2) as connection, pytest.raises(TimeoutError):
         connection.sendall(b"POST / HTTP/1.1\r\ncontent-length: 16000000\r\n\r\n" + bytes(16_000_000))
+
+
+def test_a_floor_that_is_kept_from_the_cpu_records_how_late_it_was(plant_from, group):
+    heartbeat = group.folder / "beats"
+    Layout(plant_from("sites.a = { workers = 1, rate = 1 }"), links_to_peer_ports=False).start_floor(
+        group, 1, heartbeat
+    )
+    (floor,) = (
+        child
+        for child in psutil.Process().children()
+        if child.status() != "zombie" and child.cwd() == str(group.folder)
+    )
+    wait_for(lambda: heartbeat.exists() and heartbeat.stat().st_size, "the first beat")
+    floor.suspend()
+    time.sleep(0.5)
+    floor.resume()
+    wait_for(lambda: sum(late_s > 0.1 for late_s in lateness_s(heartbeat, 0, time.monotonic())) >= 5, "the late beats")

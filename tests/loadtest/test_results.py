@@ -2,6 +2,7 @@ import csv
 import json
 import math
 
+import msgspec
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
@@ -49,6 +50,11 @@ def test_the_warm_up_and_failures_stay_out_of_the_latency():
 def test_late_sending_is_blamed_on_the_machine():
     (warning,) = measure("p", "direct", JOB, samples((0, 1, 0.06, 0.04, 200, 0)), 0).warnings()
     assert "the machine was the bottleneck" in warning
+
+
+def test_late_stand_ins_are_blamed_on_the_machine():
+    late = msgspec.structs.replace(run("p", "direct", 60), stand_ins_late_p99_ms=40)
+    assert "stand-ins and links ran 40 ms or more late" in late.warnings()[0]
 
 
 def test_forwards_are_unknown_where_answers_name_no_site():

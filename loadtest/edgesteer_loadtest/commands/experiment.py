@@ -8,7 +8,7 @@ import click
 from edgesteer_common.config.values import Rate
 from edgesteer_common.errors import UserError
 from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
-from edgesteer_loadtest.plants.catalogue import DEFAULT_GROUP, GROUPS, choose_plants
+from edgesteer_loadtest.plants.catalogue import DEFAULT_GROUP, GROUPS, choose_plants, save_random_plants
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
 
 _MAX_LOAD_SCALE = 1000
@@ -93,4 +93,5 @@ def experiment(
     out = out or Path("edgesteer-results", time.strftime("%Y%m%d-%H%M%S"))
     make_folder("--out", out)
     make_folder("--logs", logs)
+    save_random_plants(plants, out)
     run_experiment(trials, conditions, out, as_json)

@@ -22,7 +22,7 @@ class Generator:
 
     def __init__(self, group: Children, job: Job) -> None:
         self._group = group
-        self._started = 0.0
+        self.started_at = 0.0
         self._job = msgspec.structs.replace(job, samples=_SAMPLES_FILE if job.duration_s else None)
         users = str(sum(site.users for site in job.sites))
         command = [sys.executable, "-m", "locust", "-f", str(LOCUSTFILE), "--headless", "-u", users, "-r", users]
@@ -46,14 +46,14 @@ class Generator:
         assert self._child.process.stdin
         self._group.check()
         self._child.process.stdin.write(b"\n")
-        self._started = time.monotonic()
+        self.started_at = time.monotonic()
 
     def finish(self, on_progress: Callable[[float], None]) -> Samples:
         duration_s = self._job.duration_s
         assert duration_s
 
         def ended() -> bool:
-            on_progress(min(1.0, (time.monotonic() - self._started) / duration_s))
+            on_progress(min(1.0, (time.monotonic() - self.started_at) / duration_s))
             return self._child.has_ended()
 
         self._group.wait_until(ended, "Locust to finish", duration_s + self._job.timeout_s + 120)

@@ -7,7 +7,6 @@ at the same rate, so one counter of progress serves them all, and an event costs
 import heapq
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -44,19 +43,18 @@ class FairShare:
         self._order = itertools.count()
         self._now = clock.time()
         self._alarm = math.inf
-        self._ending = False
-
-    def __len__(self) -> int:
-        return sum(len(lane.tasks) for lane in self._lanes.values())
+        self._followers: list[ResourcePath] | None = None  # while a task ends, the paths of those that it starts
 
     def start(self, path: ResourcePath, amount: float, then: Then) -> None:
-        if not self._ending:
+        if self._followers is None:
             self._catch_up(self._clock.time())
         lane = self._lanes.setdefault(path, _Lane())
         heapq.heappush(lane.tasks, (lane.progress + amount, next(self._order), amount, then))
-        if not self._ending:
+        if self._followers is None:
             self._divide()
             self._set_alarm()
+        else:
+            self._followers.append(path)
 
     def tasks_on(self, resource: SharedResource) -> Iterator[tuple[float, float]]:
         """How much each task that uses `resource` has had by now, and how much it still needs."""
@@ -72,10 +70,10 @@ class FairShare:
         open_lanes = dict(self._lanes)
         spare = {resource: resource.rate for path in open_lanes for resource in path}
         while open_lanes:
-            takers: Counter[SharedResource] = Counter()
+            takers: dict[SharedResource, int] = {}
             for path, lane in open_lanes.items():
                 for resource in path:
-                    takers[resource] += len(lane.tasks)
+                    takers[resource] = takers.get(resource, 0) + len(lane.tasks)
             tightest = min(takers, key=lambda resource: spare[resource] / takers[resource])
             rate = min(self._top_rate, spare[tightest] / takers[tightest])
             for path in [path for path in open_lanes if tightest in path]:
@@ -106,14 +104,15 @@ class FairShare:
     def _end_first(self, path: ResourcePath) -> None:
         tasks = self._lanes[path].tasks
         *_, then = heapq.heappop(tasks)
-        if not tasks:
-            del self._lanes[path]
-        self._ending = True
+        self._followers = []
         try:
             then()
         finally:
-            self._ending = False
-            self._divide()
+            followers, self._followers = self._followers, None
+            if not tasks:
+                del self._lanes[path]
+            if followers != [path]:  # as when one piece of a transfer follows another, which changes no rate
+                self._divide()
 
     def _set_alarm(self) -> None:
         if (end := self._next_end()[0]) < self._alarm:

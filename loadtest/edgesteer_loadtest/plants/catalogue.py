@@ -7,12 +7,13 @@ from pathlib import Path
 from edgesteer_common.config.settings import suggestion
 from edgesteer_common.errors import UserError
 from edgesteer_loadtest.plant import PLANTS_FOLDER, Plant, check_load, load_plant
-from edgesteer_loadtest.plants.seeded import ROUGH_PLANTS, random_plant
+from edgesteer_loadtest.plants.seeded import ROUGH_PLANTS, random_plant, random_settings
 
 MILD_PLANTS = ("testbed", "opposite", "hot-spot", "mixed-speed", "lan")
 BUILT_IN_PLANTS = (*MILD_PLANTS, *ROUGH_PLANTS)
 GROUPS = {"mild": MILD_PLANTS, "rough": ROUGH_PLANTS, "all": BUILT_IN_PLANTS}
 DEFAULT_GROUP = "mild"
+_SEED = re.compile("[0-9]{1,18}")
 
 
 def choose_plants(options: Sequence[str], scale: float = 1.0) -> list[Plant]:
@@ -41,8 +42,22 @@ def find_plant(choice: str, scale: float = 1.0) -> Plant:
         raise UserError(f"--plant {choice!r}: no such plant or file; {suggestion(choice, [*BUILT_IN_PLANTS, *GROUPS])}")
     if kind not in (kinds := ("random", *ROUGH_PLANTS)):
         raise UserError(f"--plant {choice!r}: no random plants of that kind; {suggestion(kind, [*kinds, 'rough'])}")
-    if not re.fullmatch(r"[0-9]{1,18}", seed):
+    if not _SEED.fullmatch(seed):
         raise UserError(f"--plant {choice!r}: write a whole number for the seed, as in {kind}:7")
     plant = random_plant(int(seed), None if kind == "random" else kind)
     check_load(plant, scale, f"--plant {choice}")
     return plant
+
+
+def save_random_plants(plants: Sequence[Plant], folder: Path) -> None:
+    """As plant files, so that a reader can see what was drawn. A namesake from a file is left out."""
+    import tomli_w  # of the demo extra, without which `--help` still works
+
+    for plant in plants:
+        kind, _, seed = str(plant.name).partition(":")
+        if kind in ROUGH_PLANTS and _SEED.fullmatch(seed) and plant == random_plant(int(seed), kind):
+            path = folder / f"{kind}-{seed}.toml"
+            try:
+                path.write_text(tomli_w.dumps(random_settings(int(seed), kind)), encoding="utf-8")
+            except OSError as error:
+                raise UserError(f"{path}: cannot write the file: {error.strerror}. Choose another --out.") from None

@@ -51,11 +51,11 @@ class _Sketch:
 
     def between(self, least: float, most: float) -> float:
         """Evenly on a logarithmic scale."""
-        return least * (most / least) ** self.random.random()
+        return least * math.pow(most / least, self.random.random())
 
     def send_pictures(self) -> float:
         """Make the requests large, or sometimes the answers. Returns the bits that the busy site serves a second."""
-        size_kb: int = round(self.between(50, 500))
+        size_kb = round(self.between(50, 500))
         large, small = (
             ("request_size", "answer_size") if self.random.random() < 0.75 else ("answer_size", "request_size")
         )

@@ -44,12 +44,17 @@ class TrialResult(msgspec.Struct):
     timeline_mean_ms: list[float | None]
     percentiles_ms: list[float | None]
     forwards_per_period: list[int] = []
+    stand_ins_late_p99_ms: float | None = None
 
     def warnings(self) -> list[str]:
         found = []
-        if self.late_p99_ms and self.late_p99_ms > _LATE_LIMIT_MS:
+        late_ms, what = max(
+            (self.late_p99_ms or 0, "1% of requests were sent"),
+            (self.stand_ins_late_p99_ms or 0, "for 1% of the time, stand-ins and links ran"),
+        )
+        if late_ms > _LATE_LIMIT_MS:
             found.append(
-                f"the machine was the bottleneck: 1% of requests were sent {self.late_p99_ms:.0f} ms or more late, "
+                f"the machine was the bottleneck: {what} {late_ms:.0f} ms or more late, "
                 "which counts as latency. Stop other work, or lower the load."
             )
         if self.total.errors:
@@ -75,10 +80,10 @@ def measure(plant: str, policy: str, job: Job, samples: Samples, warm_up_s: floa
             for index, site in enumerate(job.sites)
         },
         errors_by_status={_status_name(status): int(count) for status, count in zip(statuses, counts, strict=True)},
-        late_p99_ms=_percentile_ms(measured.late_s, 99),
+        late_p99_ms=percentile_ms(measured.late_s, 99),
         timeline_s=[(from_s + to_s) / 2 for from_s, to_s in pairwise(edges_s)],
         timeline_mean_ms=[_mean_ms(answered.started(*part).latency_s) for part in pairwise(edges_s)],
-        percentiles_ms=[_percentile_ms(measured.latency_s[measured.ok], percent) for percent in PERCENTILES],
+        percentiles_ms=[percentile_ms(measured.latency_s[measured.ok], percent) for percent in PERCENTILES],
     )
 
 
@@ -100,10 +105,10 @@ def _figures(job: Job, sites: list[SiteLoad], samples: Samples, from_s: float, t
         asked_per_s=None if None in asked else sum(filter(None, asked)),
         reached_per_s=int(np.count_nonzero((ends_s >= from_s) & (ends_s < to_s))) / (to_s - from_s),
         mean_ms=_mean_ms(latencies_s),
-        p50_ms=_percentile_ms(latencies_s, 50),
-        p99_ms=_percentile_ms(latencies_s, 99),
+        p50_ms=percentile_ms(latencies_s, 50),
+        p99_ms=percentile_ms(latencies_s, 99),
         errors=requests - len(latencies_s),
-        error_p99_ms=_percentile_ms(measured.latency_s[~measured.ok], 99),
+        error_p99_ms=percentile_ms(measured.latency_s[~measured.ok], 99),
         forwards=forwards,
         forwarded_share=None if forwards is None else forwards / requests,
         spend_per_s=None if forwards is None else forwards / (to_s - from_s),
@@ -118,5 +123,5 @@ def _mean_ms(times_s: Floats) -> float | None:
     return 1000 * float(times_s.mean()) if len(times_s) else None
 
 
-def _percentile_ms(times_s: Floats, percent: float) -> float | None:
+def percentile_ms(times_s: Floats, percent: float) -> float | None:
     return 1000 * float(np.percentile(times_s, percent)) if len(times_s) else None

@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 
-_SCRATCH = memoryview(bytearray(2**16))
+_SCRATCH = memoryview(bytearray(2**18))
 
 
 class Connection(asyncio.BufferedProtocol, ABC):

@@ -1,6 +1,7 @@
 """The factory floor: one process that holds every stand-in service and every link of a run."""
 
 import asyncio
+import gc
 import select
 import selectors
 import socket
@@ -15,6 +16,7 @@ import msgspec
 from edgesteer_loadtest.load.mix import RequestMix
 from edgesteer_loadtest.model.network import WaySpec, make_ways
 from edgesteer_loadtest.model.services import StandInSpec, make_stand_in
+from edgesteer_loadtest.rig.heartbeat import beat
 from edgesteer_loadtest.rig.link import Relay, narrow
 from edgesteer_loadtest.rig.standin import SpareCapacity, StandInConnection
 
@@ -42,6 +44,7 @@ class Floor(msgspec.Struct):
     links: list[LinkSpec]
     ways: list[WaySpec]
     uplinks_bps: dict[str, float]
+    heartbeat: str | None
 
 
 class _PunctualSelector(selectors.DefaultSelector):
@@ -75,7 +78,8 @@ async def _serve(floor: Floor) -> None:
         there, back = ways[link.source, link.target], ways[link.target, link.source]
         await _listen(link.port, partial(Relay, link.target_port, there, back), narrowed=bool(there.path))
     print(READY_LINE, flush=True)
-    await asyncio.Event().wait()
+    gc.freeze()
+    await (beat(Path(floor.heartbeat)) if floor.heartbeat else asyncio.Event().wait())
 
 
 if __name__ == "__main__":

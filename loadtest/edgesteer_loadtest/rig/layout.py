@@ -3,6 +3,7 @@
 import sys
 from dataclasses import dataclass, field
 from itertools import permutations
+from pathlib import Path
 
 import msgspec
 
@@ -45,8 +46,8 @@ class Layout:
         sites = self.plant.sites
         return {name: sites[name].gateway or f"http://127.0.0.1:{at.gateway}" for name, at in self.ports.items()}
 
-    def start_floor(self, group: Children, seed: int) -> None:
-        """`seed` draws the work of requests that do not carry their own."""
+    def start_floor(self, group: Children, seed: int, heartbeat: Path | None = None) -> None:
+        """`seed` draws the work of requests that do not carry their own. `heartbeat` records its lateness."""
         plant, stand_ins = self.plant, self.plant.stand_ins()
         services = [
             floor.ServiceSpec(name.id, at.service, at.load, stand_ins[name])
@@ -54,7 +55,9 @@ class Layout:
             if name in stand_ins
         ]
         links = [floor.LinkSpec(str(a), str(b), port, self._entries[b]) for (a, b), port in self.links.items()]
-        whole = floor.Floor(seed, plant.mix, services, links, plant.ways(), plant.uplinks_bps())
+        whole = floor.Floor(
+            seed, plant.mix, services, links, plant.ways(), plant.uplinks_bps(), str(heartbeat) if heartbeat else None
+        )
         spec = group.write("floor.json", msgspec.json.encode(whole))
         child = group.start("stand-in services", [sys.executable, "-m", floor.__name__, spec])
         group.wait_until(lambda: floor.READY_LINE in child.said(), "the stand-in services to start")

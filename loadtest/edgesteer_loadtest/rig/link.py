@@ -4,6 +4,7 @@ Its buffers are small, so that a narrow link holds the sender back as a real one
 """
 
 import asyncio
+import math
 import socket
 from collections import deque
 from contextlib import suppress
@@ -13,8 +14,10 @@ from edgesteer_loadtest.model.network import Way
 from edgesteer_loadtest.rig.connection import Connection
 
 _END = b""
-# A connection's bytes wait for bandwidth in pieces of this size. Smaller ones flow more evenly and cost more CPU.
-_PIECE_BYTES = 2**14
+# A connection's bytes wait for bandwidth in pieces: what the link carries in this time, within these sizes.
+# Smaller pieces flow more evenly and cost more CPU.
+_PIECE_S = 0.01
+_PIECE_BYTES = (2**13, 2**18)
 _BUFFER_BYTES = 2**16
 _ETHERNET_SEGMENT_BYTES = 1448
 
@@ -34,6 +37,8 @@ class _End(Connection):
     def __init__(self, way: Way, *, open_after_s: float = 0) -> None:
         self._loop = asyncio.get_running_loop()
         self._way = way
+        rate = min((resource.rate for resource in way.path), default=math.inf)
+        self._piece_bytes = int(min(max(rate * _PIECE_S, _PIECE_BYTES[0]), _PIECE_BYTES[1]))
         self._waiting: deque[bytes] = deque()
         self._waiting_bytes = 0
         self._travelling: deque[bytes] = deque()
@@ -51,7 +56,7 @@ class _End(Connection):
         self._unsent.clear()
 
     def received(self, data: bytes) -> None:
-        size = _PIECE_BYTES if self._way.path else len(data)
+        size = self._piece_bytes
         self._queue([data[start : start + size] for start in range(0, len(data), size)])
 
     def connection_lost(self, exc: Exception | None) -> None:

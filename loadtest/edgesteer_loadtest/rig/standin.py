@@ -14,7 +14,7 @@ from edgesteer_loadtest.quantities import MAX_BODY_BYTES
 from edgesteer_loadtest.rig.connection import Connection
 
 _MAX_HEAD_BYTES = 2**16
-_PADDING = memoryview(b" " * 2**16)
+_PADDING = memoryview(b" " * 2**18)
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d{1,12})\r\n", re.IGNORECASE)
 _CHUNKED = re.compile(rb"\r\ntransfer-encoding:", re.IGNORECASE)
 _CLOSE = re.compile(rb"\r\nconnection: *close| HTTP/1\.0\r\n", re.IGNORECASE)
@@ -45,6 +45,9 @@ class StandInConnection(Connection):
         self._transport = cast(asyncio.Transport, transport)
 
     def received(self, data: bytes) -> None:
+        if len(data) < self._body_left:
+            self._body_left -= len(data)
+            return
         self._buffer += data
         while head := self._take_request():
             self._heads.append(head)
