@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from edgesteer_common.config.values import Address
@@ -11,6 +11,10 @@ names = st.text(min_size=1, max_size=64).filter(lambda text: text.isprintable() 
 
 
 @given(names, names)
+@example("x" * 63 + "1", "x" * 63 + "2")
+@example("工場" * 31 + "1", "工場" * 31 + "2")
+@example("a b", "a_20b")
+@example("Straße", "STRASSE")
 def test_ids_are_plain_and_tell_names_apart(one, other):
     assert re.match(ID_PATTERN, name_id(one))
     assert (name_id(one) == name_id(other)) == (Name.parse(one).casefold() == Name.parse(other).casefold())

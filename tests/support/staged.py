@@ -63,7 +63,9 @@ class Staged(Controller):
 
     @contextmanager
     def served(self):
-        with serving(self), httpx.Client(base_url=self.url, trust_env=False, timeout=60) as self.http:
+        # No connection is kept: the server closes an idle one after 5 s, maybe just as the client uses it again.
+        options = {"trust_env": False, "timeout": 60, "limits": httpx.Limits(max_keepalive_connections=0)}
+        with serving(self), httpx.Client(base_url=self.url, **options) as self.http:
             yield self
 
     def state(self):

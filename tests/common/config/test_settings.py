@@ -1,5 +1,7 @@
 """Reading the agent's and the controller's settings, as people write and save them."""
 
+import tomllib
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -116,7 +118,8 @@ values = st.recursive(
 @pytest.mark.parametrize("kind", [AgentSettings, ControllerSettings])
 @given(data=st.data())
 def test_any_values_give_settings_or_one_line_of_error(kind, data):
-    fields = {"broker": "mqtt://b", "state_dir": "s"} | data.draw(st.dictionaries(keys_of(kind), values, max_size=2))
+    sound = tomllib.loads(AGENT if kind is AgentSettings else CONTROLLER)
+    fields = sound | data.draw(st.dictionaries(keys_of(kind), values, max_size=2))
     try:
         assert isinstance(convert(fields, kind, "file"), kind)
     except UserError as error:

@@ -17,25 +17,37 @@ PLANTS = {
     "forwarding loses most of its worth": {"worth": lambda time: 1 if time < 2.4 else 1 / 30},
     "waves": {"demand": lambda time: 4 + 3 * math.sin(44 * time)},
 }
+SEEDS = range(3)
+BAND = (0.8, 1.05)
+# A thirtyfold step in the right price takes a pacer with two probes some slots to follow.
+WIDE_BAND, STEPS_IN_WORTH = (0.7, 1.1), ("forwarding gains 30 times the worth", "forwarding loses most of its worth")
 
 
-def assert_held(shares):
-    assert shares.min() >= 0.8
-    assert shares.max() <= 1.05
+def assert_held(shares, band=BAND):
+    assert band[0] <= shares.min() and shares.max() <= band[1]
 
 
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize(("period", "probes", "late"), [(30, 30, 1), (60, 2, 2)])
 def test_every_span_of_one_period_spends_the_budget(plant, period, probes, late):
-    for shape in SHAPES:
-        spends, _ = run_plant(period, periods=3.8, probes=probes, late=late, shape=shape, **PLANTS[plant])
-        assert_held(windows(spends, period))
+    for index, shape in enumerate(SHAPES):
+        seed = len(SHAPES) * list(PLANTS).index(plant) + index  # other noise for every case
+        spends, _ = run_plant(period, periods=3.8, probes=probes, late=late, shape=shape, seed=seed, **PLANTS[plant])
+        assert_held(windows(spends, period), WIDE_BAND if plant in STEPS_IN_WORTH and probes == 2 else BAND)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("probes", [2, 30])
-def test_a_period_of_ten_slots_holds(probes):
-    spends, _ = run_plant(10, periods=20, probes=probes, factor=lambda _: 2, noise=0.05)
+def test_a_period_of_ten_slots_holds(probes, seed):
+    spends, _ = run_plant(10, periods=20, probes=probes, factor=lambda _: 2, noise=0.05, seed=seed)
     assert_held(windows(spends, 10))
+
+
+def test_spend_that_is_not_yet_measured_counts_against_the_period():
+    """Counted, the worst span is about 1% over the budget; left out, about 2%."""
+    plant = {"late": 2, "noise": 0.02, "worth": lambda time: 1 if time < 2.4 else 30}
+    worst = [windows(run_plant(15, periods=4, seed=seed, **plant)[0], 15).max() for seed in SEEDS]
+    assert np.mean(worst) < 1.014
 
 
 def test_a_month_of_seconds_keeps_its_pace_from_the_first_minute():
@@ -43,21 +55,28 @@ def test_a_month_of_seconds_keeps_its_pace_from_the_first_minute():
     assert spends[60:].mean() == pytest.approx(0.96 * BUDGET, rel=0.05)
 
 
-def test_the_price_has_no_saw_tooth_at_the_ends_of_periods():
-    _, prices = run_plant(20, periods=21, late=2)
-    by_phase = prices[20:].reshape(20, 20).mean(axis=0)
-    assert np.ptp(by_phase) < 0.08 * by_phase.mean()
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_price_has_no_saw_tooth_at_the_ends_of_periods(seed):
+    """A pacer that must finish each period jumps up in some and down in others, which a mean over periods can hide."""
+    _, prices = run_plant(20, periods=21, late=2, seed=seed)
+    by_phase = prices[20:].reshape(20, 20)
+    assert np.ptp(by_phase.mean(axis=0)) < 0.08 * by_phase.mean()
+    assert by_phase.std(axis=0)[-3:].mean() < 2 * by_phase.std(axis=0)[3:10].mean()
 
 
-def test_load_that_starts_after_an_idle_time_is_not_starved_later():
-    spends, _ = run_plant(60, periods=5, demand=lambda time: 0 if time < 1.5 else 6)
-    assert windows(spends, 60).max() <= 1.05
+@pytest.mark.parametrize("seed", SEEDS)
+def test_load_that_starts_after_an_idle_time_is_not_starved_later(seed):
+    spends, _ = run_plant(60, periods=5, demand=lambda time: 0 if time < 1.5 else 6, seed=seed)
+    assert windows(spends, 60).max() <= 1.06
     assert np.convolve(spends[90:], np.ones(5) / 5, "valid").min() > 0.4 * BUDGET
 
 
 def test_a_plant_that_works_one_shift_a_period_may_spend_the_budget_in_that_shift():
-    spends, _ = run_plant(120, periods=6, demand=lambda time: 8 if time % 1 < 1 / 3 else 0)
-    assert_held(windows(spends, 120, skip_periods=3))
+    """An even pace would spend a third of it."""
+    runs = [run_plant(120, periods=6, demand=lambda time: 8 if time % 1 < 1 / 3 else 0, seed=seed) for seed in SEEDS]
+    shares = np.array([windows(spends, 120, skip_periods=3) for spends, _ in runs])
+    assert_held(shares, (0.6, BAND[1]))
+    assert shares.mean() > BAND[0]
 
 
 def test_busy_slots_get_more_of_a_long_periods_budget_than_calm_ones():

@@ -94,6 +94,7 @@ def test_a_site_reads_only_its_own_plans_and_the_controller_reads_the_rest(join)
     controller.may_publish(plan_topic("north", "last"))
     wait_for(lambda: len(north.heard) >= 2 and len(controller.heard) >= 5, "the last messages")
     assert [message.topic for message in north.heard] == [plan_topic("north", "inspect"), plan_topic("north", "last")]
+    assert [message.topic for message in wait_for(lambda: south.heard, "its plan")] == [plan_topic("south", "inspect")]
     assert [message.topic for message in controller.heard] == [*TOPICS[:4], lease_topic("inspect")]
 
 

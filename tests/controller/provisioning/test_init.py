@@ -29,7 +29,8 @@ def contents(folder):
 
 
 def changes(folder, before):
-    return {name for name, data in contents(folder).items() if before.get(name) != data}
+    """The files that are new, altered or gone."""
+    return {name for name, _ in contents(folder).items() ^ before.items()}
 
 
 def agent(folder, site):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edgesteer_controller.research.simulation.frontier import hindsight
+from edgesteer_controller.research.simulation.frontier import hindsight, least_budget
 from edgesteer_controller.research.simulation.generators import generate
 from edgesteer_controller.research.simulation.runner import simulate
 
@@ -49,6 +49,9 @@ def test_auto_holds_the_budget_of_a_solver_that_spends_otherwise_than_estimated(
 
 
 def test_auto_keeps_enough_for_forwarding_that_cannot_be_avoided():
-    scenario = without_energy("paper", 60)
-    scenario = replace(scenario, capacity_hz=scenario.capacity_hz * [0, 1, 1, 1, 1], period_slots=20, budget=45.0)
-    assert simulate(scenario).cost.reshape(3, 20).mean(axis=1).max() <= 1.01 * 45
+    """The budget is tight, and a period's last slots may bring more than the usual to the site with no server."""
+    for seed in range(6):
+        scenario = without_energy("paper", 60, seed=seed)
+        scenario = replace(scenario, capacity_hz=scenario.capacity_hz * [0, 1, 1, 1, 1], period_slots=20)
+        budget = 1.15 * least_budget(scenario)
+        assert simulate(replace(scenario, budget=budget)).cost.reshape(3, 20).mean(axis=1).max() <= 1.0001 * budget

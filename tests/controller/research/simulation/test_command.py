@@ -45,7 +45,7 @@ def test_a_sweep_shows_that_more_budget_buys_less_delay(tmp_path):
     swept = results("--generator", "paper", "--slots", 12, "--sweep", "auto", "--csv", tmp_path / "sweep.csv")
     delays = [result["mean_delay_s"] for result in swept]
     assert len(delays) > 5
-    assert delays == sorted(delays, reverse=True)
+    assert delays == sorted(delays, reverse=True) and delays[0] > 1.1 * delays[-1]
     assert [float(row["mean_delay_s"]) for row in csv.DictReader((tmp_path / "sweep.csv").open())] == delays
     assert "ms saved per unit" in simulate(SHIFTS, "--slots", 9, "--sweep", "5,9").stdout
 
