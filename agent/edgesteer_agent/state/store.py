@@ -37,8 +37,8 @@ class StateFile(Generic[T]):
         return self._kind()
 
     def save(self, state: T) -> None:
-        fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(state)}
+        fields = {"version": FORMAT_VERSION, **msgspec.to_builtins(state, enc_hook=str)}
         try:
-            write_atomically(self._path, msgspec.json.encode(fields, enc_hook=str), durable=True)
+            write_atomically(self._path, msgspec.json.encode(fields), durable=True)
         except OSError as error:
             self._throttle.warn("save", f"cannot write {self._path}: {error.strerror}. Steering goes on; mend the disk")

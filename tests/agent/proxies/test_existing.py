@@ -238,7 +238,7 @@ def test_check_finds_a_second_hop_and_a_server_outside_the_plan(site):
 
 def test_a_version_1_record_still_gives_the_weights_back(site):
     site.start()
-    process = site.driver._record.process
+    process = site.driver.actuator._record.process
     site.driver.actuator.stop()
     record = f'{{"version":1,"process":"{process}","run":"a1","found":{{"inspect":{{"here":9,"south":0}}}}}}'
     (site.folder / "existing.json").write_text(record)
