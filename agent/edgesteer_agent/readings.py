@@ -29,10 +29,9 @@ class Timing(NamedTuple):
     proxy's queue, but not `upload_s`, for which the proxy waited for the body before it chose. `is_whole` says that the
     body had all come by then. `status` is 0 if the destination gave no answer, or broke it off.
 
-    The last four are for forwards. `connect_s` and `answer_s` are the parts of `duration_s` that went on opening a
-    connection, and on an answer's body of known length. `network_s` is the time from the connection to the answer's
-    head, less the time for which the peer's proxy had the whole request; None if that proxy did not tell. Then
-    `head_s` has the time with nothing taken off.
+    `connect_s` and `answer_s` are the parts of `duration_s` that went on opening a connection, and on an answer's body
+    of known length. `head_s` is the time until the answer's head came. `network_s`, for a forward, is the time from
+    the connection to that head, less the time for which the peer's proxy had the whole request, if that proxy told.
     """
 
     destination: str
@@ -51,6 +50,10 @@ class Timing(NamedTuple):
     @property
     def began_at(self) -> float:
         return self.ended_at - self.duration_s
+
+    @property
+    def failed(self) -> bool:
+        return not 0 < self.status < 400
 
 
 @dataclass
