@@ -6,7 +6,7 @@ import itertools
 import socket
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -40,9 +40,12 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         service = self.server.service
-        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        service.heads.append(self.headers)
+        body = self._read_body()
         service.seen[self.headers.get("x-id")] += 1
-        if self.headers.get("upgrade"):
+        if script := service.scripts.get(self.path):
+            script(self)
+        elif self.headers.get("sec-websocket-key") and self.path != "/hold":
             self._echo()
         elif service.status == "hang up":
             self.close_connection = True
@@ -53,10 +56,18 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_POST = do_GET
 
+    def _read_body(self):
+        if self.headers.get("transfer-encoding") != "chunked":
+            return self.rfile.read(int(self.headers.get("content-length", 0)))
+        parts = []
+        while size := int(self.rfile.readline(), 16):
+            parts.append(self.rfile.read(size + 2)[:-2])
+        self.rfile.readline()
+        return b"".join(parts)
+
     def _work(self, service):
         if self.path == "/hold":
-            service.holding.add(self.headers.get("x-id"))
-            service.release.wait(60)
+            service.hold(self.headers.get("x-id"))
         elif service.status == 200 and service.service_s:
             with service.workers:
                 time.sleep(service.service_s)
@@ -75,7 +86,8 @@ class _Handler(BaseHTTPRequestHandler):
 class Service:
     """A pool of workers that echoes the body, names itself in `x-site`, and counts each `x-id` that it sees.
 
-    A request for /hold waits until `release` is set.
+    A request for /hold waits until `release` is set, or `let_go` names it. `scripts` has functions that answer in the
+    service's place, by path. `heads` has each request's headers.
     """
 
     def __init__(self, name, workers=4, service_s=0.0, host="127.0.0.1", port=None):
@@ -85,6 +97,7 @@ class Service:
         self.workers = threading.Semaphore(workers)
         self.seen, self.holding, self.connections = Counter(), set(), set()
         self.release = threading.Event()
+        self.scripts, self.heads, self._let_go = {}, deque(maxlen=1000), set()
         self._server = None
         self.start()
 
@@ -92,6 +105,15 @@ class Service:
         self._server = _Server((self.host, self.port), _Handler)
         self._server.service = self
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+
+    def hold(self, request_id):
+        self.holding.add(request_id)
+        deadline = time.monotonic() + 60
+        while request_id not in self._let_go and not self.release.wait(0.01) and time.monotonic() < deadline:
+            pass
+
+    def let_go(self, request_id):
+        self._let_go.add(request_id)
 
     def stop(self):
         if self._server:
@@ -110,6 +132,7 @@ class Answer(NamedTuple):
     id: str
     body: bytes = b""
     seconds: float = 0.0
+    headers: http.client.HTTPMessage | None = None
 
 
 def connect(port):
@@ -123,7 +146,8 @@ def call(to, path="/", body=b"x", headers=None):
     try:
         connection.request("POST", path, body, {"x-id": request_id, **(headers or {})})
         reply = connection.getresponse()
-        return Answer(reply.status, reply.getheader("x-site"), request_id, reply.read(), time.monotonic() - started)
+        content, site = reply.read(), reply.getheader("x-site")
+        return Answer(reply.status, site, request_id, content, time.monotonic() - started, reply.headers)
     except (OSError, http.client.HTTPException):
         connection.close()
         return Answer(0, None, request_id)
@@ -139,9 +163,28 @@ def sites_of(port, count):
     return Counter(answer.site if answer.status == 200 else answer.status for answer in answers)
 
 
+def begin(port, path="/", headers=None, method="POST", body=b""):
+    """A socket on which a request's head has been sent, with as much of its body as is given."""
+    connection = socket.create_connection(("127.0.0.1", port), timeout=30)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    lines = "".join(f"{name}: {value}\r\n" for name, value in {"host": "x", **(headers or {})}.items())
+    connection.sendall(f"{method} {path} HTTP/1.1\r\n{lines}\r\n".encode() + body)
+    return connection
+
+
+def finish(connection):
+    """The answer to the request begun on this socket, which is then closed."""
+    with connection, http.client.HTTPResponse(connection) as reply:
+        reply.begin()
+        return Answer(reply.status, reply.getheader("x-site"), "", reply.read(), headers=reply.headers)
+
+
+def websocket_offer():
+    return {"upgrade": "websocket", "connection": "upgrade", "sec-websocket-key": generate_key()}
+
+
 def open_websocket(port):
-    connection = socket.create_connection(("127.0.0.1", port), timeout=10)
-    connection.sendall(f"GET / HTTP/1.1\r\nhost: x\r\n{_UPGRADE}sec-websocket-key: {generate_key()}\r\n\r\n".encode())
+    connection = begin(port, headers=websocket_offer(), method="GET")
     assert b" 101 " in connection.recv(4096)
     return connection
 

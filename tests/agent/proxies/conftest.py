@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 
 from edgesteer_agent.proxies.registry import make_driver
+from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.settings import convert
@@ -32,6 +33,7 @@ class Gateway:
         self.settings = convert({**fields, "services": {"Line 2": service}}, AgentSettings, "test")
         folder.mkdir(parents=True)
         self.routing = Routing(Address(self.service.address), limit=100)
+        self.timings = []
         self.driver = make_driver(self.settings)
         self.driver.actuator.start({SERVICE: self.routing})
 
@@ -47,7 +49,21 @@ class Gateway:
         self.driver.actuator.supervise({SERVICE: self.routing})
 
     def read(self):
-        return self.driver.telemetry.read()[SERVICE]
+        reading = self.driver.telemetry.read()[SERVICE]
+        self.timings += reading.timings
+        return reading
+
+    def await_timings(self, count):
+        """All timings so far, once there are at least `count`."""
+        wait_for(lambda: self.read() and len(self.timings) >= count, f"{count} timings")
+        return self.timings
+
+    def await_in_flight(self, count, at=LOCAL):
+        wait_for(lambda: self.read().in_flight.get(at, 0) == count, f"{count} in flight at {at}", every=0.005)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "only_one_proxy_yet: only HAProxy does this so far")
 
 
 @pytest.fixture(params=list(PROXIES))
@@ -55,6 +71,8 @@ def gateway(request, tmp_path):
     """Makes gateways. The one under test is of each kind in turn; its peers are HAProxy unless `same_kind`."""
     need(request.param)
     need("haproxy")
+    if request.param == "envoy" and request.node.get_closest_marker("only_one_proxy_yet"):
+        pytest.skip("Envoy does not do this yet")
     made = []
 
     def make(name, same_kind=False, **settings):

@@ -79,7 +79,7 @@ def test_stopping_lets_requests_in_flight_finish(gateway):
     with ThreadPoolExecutor() as pool:
         held = pool.submit(call, north.port, "/hold")
         wait_for(lambda: north.service.holding, "the request to be in flight")
-        stopping = pool.submit(north.driver.stop)
+        stopping = pool.submit(north.driver.actuator.stop)
         wait_for(lambda: call(north.port).status == 0, "the listener to close")
         north.service.release.set()
     assert (held.result().status, stopping.result()) == (200, None)

@@ -1,44 +1,71 @@
-"""HAProxy, steered through one map entry for each service. See haproxy.cfg.j2."""
+"""HAProxy, steered through one map entry for each service. templates/haproxy.cfg.j2 describes its config."""
 
-import re
 import signal
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate
+from contextlib import suppress
+from functools import cached_property
 
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number, server_counts, server_is_up
+from edgesteer_agent.proxies.haproxy.counters import Table, never_lower, parse_table, service_stats
+from edgesteer_agent.proxies.haproxy.entry import PLACES, PeerFields, Score, SiteFields, entry
+from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
+from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
 from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
 from edgesteer_agent.proxies.managed.process import ProxyProcess
-from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
 from edgesteer_agent.proxies.timings import Datagram
-from edgesteer_agent.readings import INBOUND, LOCAL, Timing
-from edgesteer_agent.routing import Routing
+from edgesteer_agent.readings import Timing
+from edgesteer_agent.routing import GROWTH_SCALE, UNBOUNDED, Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
+from edgesteer_common.protocol.messages import Abilities
+
+WHOLE_BODY_BYTES = 2**20
 
 _MAP = "routing.map"
-_TIMING = re.compile(rb"([a-z0-9_-]+)-([a-z0-9]+):(\d{1,9})\|ms")
-_HERE = {"local": LOCAL, "guest": INBOUND}
-_NO_GUARD = 2**31
 _FORCED_MAINTENANCE = 0x01 | 0x20  # bits of srv_admin_state: set by hand, or for want of an address
 _ADDRESS_REPLIES = ("IP changed", "no need to change", "port changed", "nothing changed")
 
 
 class HAProxy(Dialect):
     program = "haproxy"
+    abilities = Abilities(windows=True)
 
     def __init__(self, settings: AgentSettings) -> None:
         super().__init__(settings)
         self._socket = HAProxySocket(self.folder / "haproxy.sock")
+        self._services = {name.id: service for name, service in settings.services.items()}
+        self._caps: dict[str, int] = {}
+        self._last: dict[str, Stats] = defaultdict(Stats)
+
+    @cached_property
+    def _pipe(self) -> TimingPipe:
+        return TimingPipe(self.folder / "timings.pipe")
 
     def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
+        config = self.render(
+            "templates/haproxy.cfg.j2",
+            routings=routings,
+            site_fields=SiteFields._fields,
+            peer_fields=PeerFields._fields,
+            scores={score.name: score.value for score in Score},
+            places=PLACES,
+            growth_scale=GROWTH_SCALE,
+            unbounded=UNBOUNDED,
+            whole_body_bytes=WHOLE_BODY_BYTES,
+        )
         return {
-            "haproxy.cfg": self.render("haproxy.cfg.j2", routings=routings, timing_port=timing_port),
-            _MAP: "".join(f"{service} {_entry(routing)}\n" for service, routing in routings.items()),
+            "haproxy.cfg": config,
+            _MAP: "".join(f"{service} {entry(routing)}\n" for service, routing in routings.items()),
+            "bits.map": "".join(f"{slot} {2**slot}\n" for slot in range(PLACES)),
         }
 
     def arguments(self) -> list[str]:
-        return ["-db", "-f", "haproxy.cfg"]
+        self._last.clear()
+        return ["-db", "-dMglobal", "-f", "haproxy.cfg"]
+
+    def output(self) -> int:
+        return self._pipe.descriptor
 
     def is_ready(self) -> bool:
         try:
@@ -48,67 +75,73 @@ class HAProxy(Dialect):
 
     def apply(self, service: str, routing: Routing) -> None:
         """Opens new servers before the entry that uses them, and closes old ones after it."""
-        wanted = _servers(service, routing)
-        entry = _entry(routing)
-        if (found := self._read_back(service)) == (entry, wanted):
+        self._caps[service] = routing.max_in_flight or UNBOUNDED
+        self._hold_cap(service)
+        wanted = (entry(routing), self._servers(service, routing))
+        if (found := self._read_back(service)) == wanted:
             return
-        for server, address in wanted.items():
+        for server, address in wanted[1].items():
             if found[1].get(server) != address:
                 self._socket.tell(f"set server {server} addr {address.host} port {address.port}", _ADDRESS_REPLIES)
                 self._socket.tell(f"set server {server} state ready")
-        self._socket.tell(f"set map {_MAP} {service} {entry}")
-        for server in found[1].keys() - wanted.keys():
+        self._socket.tell(f"set map {_MAP} {service} {wanted[0]}")
+        for server in found[1].keys() - wanted[1].keys():
             self._socket.tell(f"set server {server} state maint")
-        if (found := self._read_back(service)) != (entry, wanted):
+        if (found := self._read_back(service)) != wanted:
             raise ProxyError(f"HAProxy ignored the update: it still has '{found[0]}' and {sorted(found[1].values())}")
 
     def stats(self) -> dict[str, Stats]:
-        services: dict[str, Stats] = {}
-        for (proxy, server), row in self._socket.rows("show stat -1 5 -1").items():
-            service, _, role = proxy.rpartition("-")
-            stats = services.setdefault(service, Stats())
-            if role == "devices":
-                stats.arrivals, stats.failed = number(row, "req_tot"), number(row, "hrsp_5xx")
-            elif server not in ("FRONTEND", "tunnel", "service"):
-                key = _HERE.get(server, server)
-                stats.counts[key] = server_counts(row)
-                stats.in_flight[key] = number(row, "scur")
-                if not row["status"].startswith("MAINT"):
-                    stats.up[key] = server_is_up(row)
-        return services
+        rows = self._socket.rows()
+        for name, service in self._services.items():
+            if (f"{name}-home", "service") not in rows:
+                raise ProxyError("its statistics lack a service")
+            stats = service_stats(name, rows, self._table(name), bool(service.health_path))
+            self._last[name] = never_lower(stats, self._last[name])
+        return dict(self._last)
 
     def timings(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[str, Timing]]:
-        for line, ended_at in datagrams:
-            if match := _TIMING.match(line):
-                server = match[2].decode()
-                yield match[1].decode(), Timing(_HERE.get(server, server), ended_at, int(match[3]) / 1000)
+        return parse_timings(self._pipe.take())
+
+    def tend(self) -> None:
+        self._pipe.drain()
+        with suppress(ProxyError):
+            for service in [service for service, cap in self._caps.items() if cap < UNBOUNDED]:
+                self._hold_cap(service)
 
     def drain(self, process: ProxyProcess) -> None:
         process.send(signal.SIGUSR1)
         process.wait(DRAIN_S)
 
+    def close(self) -> None:
+        if pipe := self.__dict__.pop("_pipe", None):
+            pipe.close()
+
+    def _table(self, service: str) -> Table:
+        return parse_table(self._socket.ask(f"show table {service}-home"))
+
+    def _hold_cap(self, service: str) -> None:
+        """HAProxy counts a tunnel against a server's `maxconn`, so each open one adds a place."""
+        cap = self._caps[service]
+        places = cap if cap == UNBOUNDED else cap + self._table(service)["home"]["conn_cur"]
+        self._socket.tell(f"set maxconn server {service}-home/service {places}")
+
     def _read_back(self, service: str) -> tuple[str, dict[str, Address]]:
         """The service's map entry, and the address of each of its servers that is not in maintenance."""
-        states = (f"show servers state {service}-{role}" for role in ("route", "guests", "check"))
+        states = (f"show servers state {service}-{role}" for role in (*self._local_backends(service), "away"))
         reply = self._socket.ask(";".join((f"get map {_MAP} {service}", *states)))
         rows = [fields for line in reply.splitlines() if len(fields := line.split()) > 18 and fields[0].isdigit()]
         servers = {
             f"{row[1]}/{row[3]}": Address.of(row[4], int(row[18]))
             for row in rows
-            if not int(row[6]) & _FORCED_MAINTENANCE
+            if not int(row[6]) & _FORCED_MAINTENANCE and row[3] not in ("again", "spare")
         }
         return reply.partition('value="')[2].partition('"')[0], servers
 
+    def _servers(self, service: str, routing: Routing) -> dict[str, Address]:
+        servers = {f"{service}-away/{server}": address for server, address in routing.peers.items()}
+        if routing.upstream:
+            servers |= {f"{service}-{role}/service": routing.upstream for role in self._local_backends(service)}
+        return servers
 
-def _entry(routing: Routing) -> str:
-    guard = _NO_GUARD if routing.guard is None else routing.guard
-    bounds = accumulate(routing.weights.get(server, 0) for server in SERVER_SLOTS)
-    return ":".join(map(str, (routing.local_share, guard, routing.limit, int(routing.accepting), *bounds)))
-
-
-def _servers(service: str, routing: Routing) -> dict[str, Address]:
-    servers = {f"{service}-route/{server}": address for server, address in routing.peers.items()}
-    if routing.upstream:
-        here = ("route/local", "route/tunnel", "guests/guest", "guests/tunnel", "check/service")
-        servers |= {f"{service}-{server}": routing.upstream for server in here}
-    return servers
+    def _local_backends(self, service: str) -> tuple[str, str]:
+        return "home", "relay" if self._services[service].health_path else "check"

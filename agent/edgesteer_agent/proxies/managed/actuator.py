@@ -81,6 +81,7 @@ class ManagedActuator:
     def stop(self) -> None:
         self._end_process()
         self._proxy.tap.close()
+        self._dialect.close()
 
     def _end_process(self) -> None:
         try:
@@ -97,7 +98,7 @@ class ManagedActuator:
             server_slots[service].assign(routing.peers, {}, {}, ())
         assigned = {service: _by_server(routing, server_slots[service]) for service, routing in routings.items()}
         self._write(self._dialect.files(assigned, self._proxy.tap.port))
-        self._process.spawn([self._program, *self._dialect.arguments()])
+        self._process.spawn([self._program, *self._dialect.arguments()], self._dialect.output())
         self._proxy.record = ProxyRecord(
             self._process.pid, secrets.token_hex(8), self._fingerprint(), self._proxy.tap.port, server_slots
         )

@@ -50,6 +50,10 @@ class Dialect:
     def arguments(self) -> list[str]:
         raise NotImplementedError
 
+    def output(self) -> int | None:
+        """A file descriptor for the proxy's standard output, if that is not to go to proxy.log."""
+        return None
+
     def is_ready(self) -> bool:
         raise NotImplementedError
 
@@ -69,6 +73,9 @@ class Dialect:
     def drain(self, process: ProxyProcess) -> None:
         """Close the listeners and end the process once it is idle, within `DRAIN_S`."""
         raise NotImplementedError
+
+    def close(self) -> None:
+        """Release what the agent holds open."""
 
     def render(self, template: str, **values: Any) -> str:
         """Fill in a template from the dialect's folder.

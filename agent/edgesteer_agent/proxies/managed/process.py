@@ -33,7 +33,7 @@ class ProxyProcess:
             lock.close()
         return lock is None
 
-    def spawn(self, command: Sequence[str]) -> None:
+    def spawn(self, command: Sequence[str], output: int | None = None) -> None:
         lock = try_lock(self._lock_path)
         if lock is None:
             raise ProxyError(f"an unknown process holds {self._lock_path}. Stop it: fuser -k '{self._lock_path}'")
@@ -42,7 +42,7 @@ class ProxyProcess:
                 command,
                 cwd=self._folder,
                 stdin=subprocess.DEVNULL,
-                stdout=log,
+                stdout=log if output is None else output,
                 stderr=log,
                 pass_fds=[lock.fileno()],
                 start_new_session=True,

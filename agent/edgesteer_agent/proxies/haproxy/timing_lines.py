@@ -1,0 +1,69 @@
+"""The line that HAProxy logs for each request, and the pipe that brings it. templates/shared.j2 has its format."""
+
+import fcntl
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from edgesteer_agent.readings import INBOUND, LOCAL, Timing
+
+_PIPE_BYTES = 2**20  # the most that Linux gives any user: about 10,000 lines
+_MAX_KEPT_BYTES = 8 * _PIPE_BYTES
+_LINE = re.compile(
+    r"^(own|inbound) (\S+)-(home|away) (?!again)(\S+) (\d+) (\d+|-) (\d+) (-?\d+) (.). (\d+) (\d+) (-?\d+) (-?\d+) (.) "
+    r"(?:(\d+) (\d{1,9}(?:\.\d+)?$)?)?",
+    re.MULTILINE,
+)
+_ENDED_BY_DEVICE_OR_WELL = "-Cc"  # first letters of HAProxy's termination state
+
+
+class TimingPipe:
+    """A named pipe, so that the next agent finds it. HAProxy holds both its ends, and never waits for it."""
+
+    def __init__(self, path: Path) -> None:
+        if not path.is_fifo():
+            path.unlink(missing_ok=True)
+            os.mkfifo(path, 0o600)
+        self.descriptor = os.open(path, os.O_RDWR | os.O_NONBLOCK)
+        if sys.platform == "linux":
+            with suppress(OSError):
+                fcntl.fcntl(self.descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        self._kept = bytearray()
+        self.take()  # what ended while no agent ran is stale
+
+    def drain(self) -> None:
+        with suppress(BlockingIOError):
+            self._kept += os.read(self.descriptor, _PIPE_BYTES)
+        del self._kept[:-_MAX_KEPT_BYTES]
+
+    def take(self) -> str:
+        self.drain()
+        text, self._kept = self._kept.decode("latin-1"), bytearray()
+        return text
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+
+
+def parse_timings(text: str) -> Iterator[tuple[str, Timing]]:
+    for fields in _LINE.findall(text):
+        origin, service, backend, server, began, head, ended, status, state = fields[:9]
+        sent, received, upload_ms, connect_ms, partial, has_length, took_ms = fields[9:]
+        began_us, ended_us = int(began), int(ended)
+        duration_s = max(ended_us - began_us, 0) / 1e6
+        head_s = None if head == "-" else min(max(int(head) - began_us, 0) / 1e6, duration_s)
+        connect_s, answer_s, network_s = 0.0, 0.0, None
+        if backend == "home":
+            server = LOCAL if origin == "own" else INBOUND
+        elif head_s is not None:
+            connect_s = min(max(int(connect_ms), 0) / 1000, head_s)
+            answer_s = duration_s - head_s if has_length == "1" else 0.0
+            network_s = max(head_s - connect_s - float(took_ms) / 1000, 0.0) if took_ms else None
+        is_answered = head_s is not None and state in _ENDED_BY_DEVICE_OR_WELL
+        yield service, Timing(
+            server, ended_us / 1e6, duration_s, int(status) if is_answered else 0, int(sent), int(received),
+            max(int(upload_ms), 0) / 1000, partial == "-", connect_s, answer_s, network_s, head_s,
+        )  # fmt: skip
