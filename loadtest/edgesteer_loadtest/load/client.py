@@ -83,9 +83,21 @@ class Client:
         return None
 
     def _connect(self) -> Any:
-        connection = gevent.socket.create_connection((self._url.hostname, self._url.port or (443 if self._tls else 80)))
+        connection = _open(self._url.hostname, self._url.port or (443 if self._tls else 80))
         connection.setsockopt(gevent.socket.IPPROTO_TCP, gevent.socket.TCP_NODELAY, 1)
         return self._tls.wrap_socket(connection, server_hostname=self._url.hostname) if self._tls else connection
+
+
+def _open(host: str | None, port: int) -> Any:
+    if host != "127.0.0.1":
+        return gevent.socket.create_connection((host, port))
+    connection = gevent.socket.socket()  # `create_connection` would ask a thread to resolve even this address
+    try:
+        connection.connect((host, port))
+    except BaseException:
+        connection.close()
+        raise
+    return connection
 
 
 def _was_closed(connection: Any) -> bool:
