@@ -22,12 +22,14 @@ clean:
 	rm -rf .venv .venv-demo
 
 .venv-demo/installed: EXTRA = demo
+.venv-demo/installed: COMPILE = --solver $(or $(SOLVER),exact)
 .venv/installed: EXTRA = dev
 .venv-demo/installed .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "edgesteer needs Python 3.11 or later: make PYTHON=python3.11")'
 	@echo "Installing edgesteer[$(EXTRA)] into $(@D); the first time takes a few minutes" >&2
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --no-compile --editable '.[$(EXTRA)]'
+	$(@D)/bin/edgesteer compile $(COMPILE)
 	touch $@
 
 # Python compiles each module on first use. That is quicker than compiling all of torch, provided it may keep the result.

@@ -43,12 +43,14 @@ RUN uv pip install --no-deps /wheel/*.whl && ln -s /opt/edgesteer/lib/*/site-pac
 USER 10001:10001
 ENTRYPOINT ["locust", "--locustfile", "/opt/load/locustfile.py"]
 
-# EXTRA=learn adds torch, for `edgesteer train`. Solvers compile at the first start, for the processor that they find.
+# EXTRA=learn adds torch, for `edgesteer train`.
 FROM tools AS controller
 ARG EXTRA=controller
 RUN uv pip install --requirement /source/pyproject.toml --extra "${EXTRA}"
 COPY --from=source /wheel /wheel
 RUN uv pip install --no-deps /wheel/*.whl
-ENV NUMBA_CACHE_DIR=/var/lib/edgesteer/compiled
+# The solvers are compiled into the image, for any processor of this architecture, so that it can run on another machine.
+ENV NUMBA_CPU_NAME=generic
+RUN edgesteer compile
 USER 10001:10001
 CMD ["edgesteer", "controller", "--config", "/etc/edgesteer/controller.toml"]

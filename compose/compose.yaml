@@ -1,6 +1,7 @@
 # 4 factories, a broker, a controller and their load. Written by `edgesteer compose`.
 #
 #     docker compose up
+#     SOLVER=hh docker compose up    with another solver
 #     http://127.0.0.1:8080    the dashboard
 #     http://127.0.0.1:8089    Locust
 
@@ -34,6 +35,7 @@ services:
   controller:
     <<: *confined
     build: {<<: *build, target: controller}
+    command: [edgesteer, controller, --config, /etc/edgesteer/controller.toml, "--solver=${SOLVER:-}"]
     networks: [wan, dashboard]
     ports: ["127.0.0.1:${DASHBOARD_PORT:-8080}:8080"]
     volumes: ["./settings/controller.toml:/etc/edgesteer/controller.toml:ro,z", "controller:/var/lib/edgesteer"]

@@ -22,7 +22,7 @@ from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import is_free
 from edgesteer_loadtest.rig.processes import Children, children, interruptible
-from edgesteer_loadtest.rig.steering import Budget, SteeredFleet, compiling_ahead
+from edgesteer_loadtest.rig.steering import Budget, SteeredFleet
 from edgesteer_loadtest.terminal import print_table, say, step
 
 _BUDGET = Budget(per_s=50, period_s=10)
@@ -45,10 +45,9 @@ class Demo:
             job = layout.plant.job(layout.gateways(), _SEED, _WARM_UP_S + duration_s)
             for site in job.sites:
                 del site.levels[1:]
-            with compiling_ahead(group, self.solver):
-                generator = Generator(group, job)
-                fleet.wait_for_gateways()
-                unsteered = _measure("Unsteered: each factory serves its own requests", generator, job)
+            generator = Generator(group, job)
+            fleet.wait_for_gateways()
+            unsteered = _measure("Unsteered: each factory serves its own requests", generator, job)
             generator = Generator(group, job)
             self._steer(fleet)
             steered = _measure("Steered: the same requests again", generator, job)
@@ -78,7 +77,7 @@ class Demo:
             yield group, layout, SteeredFleet(group, layout, self.proxy, self.broker, self.http_port)
 
     def _steer(self, fleet: SteeredFleet) -> None:
-        with step(f"Starting the controller with the {self.solver} solver; its first start compiles it"):
+        with step(f"Starting the controller with the {self.solver} solver"):
             fleet.start_controller(Steered(self.solver), _BUDGET)
             fleet.wait_for_gateways()
             fleet.wait_for_plans()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from edgesteer_common.config.settings import suggestion
 from edgesteer_common.errors import UserError
+from edgesteer_common.solvers import SOLVERS
 
-SOLVERS = ("exact", "hh", "il")
 REFERENCE = "weighted-least-connections"
 DISPATCHER = "all-seeing dispatcher"
 DEFAULT_POLICIES = ("edgesteer", REFERENCE, "local-until-busy")

@@ -17,7 +17,7 @@ _EXTRA_OF_MODULE = {
         ("numpy", "numba", "fastapi", "uvicorn", "plotly", "rich", "cryptography", "safetensors"), "controller"
     ),
 }
-_EXTRA_OF_COMMAND = {"demo": "demo", "experiment": "demo", "compose": "demo", "train": "learn"}
+_EXTRA_OF_COMMAND = {"train": "learn", **dict.fromkeys(("demo", "experiment", "compose", "quickstart", "load"), "demo")}
 
 
 class _Subcommands(click.Group):

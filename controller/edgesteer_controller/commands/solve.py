@@ -9,6 +9,7 @@ import msgspec
 
 from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
+from edgesteer_controller.commands.options import SOLVER_CHOICE
 
 if TYPE_CHECKING:
     from edgesteer_controller.problem.data import Problem, Solution
@@ -20,9 +21,7 @@ _NOTABLE_GAP = 1e-6
 
 @click.command()
 @click.argument("file")
-@click.option(
-    "--solver", type=click.Choice(["exact", "hh", "il"], case_sensitive=False), default="exact", show_default=True
-)
+@click.option("--solver", type=SOLVER_CHOICE, default="exact", show_default=True)
 @click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", default=0, help="Equal seeds give equal plans.")
 @click.option(
     "--deadline",

@@ -84,7 +84,7 @@ class Controller:
                 failures.append(error)
             self.session.inbox.wake()
 
-        log.info("loading the %s solver; the first start compiles it, which takes a while", self.settings.solver)
+        log.info("loading the %s solver", self.settings.solver)
         worker = threading.Thread(target=work, name="compiler", daemon=True)
         worker.start()
         while worker.is_alive() and not stop.is_set():

@@ -11,6 +11,7 @@ from edgesteer_common.config.settings import suggestion
 from edgesteer_common.config.values import Address, Duration, Rate
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import MAX_SERVICES
+from edgesteer_common.solvers import DEFAULT_SOLVER, SolverName
 
 Cost = Annotated[float, Meta(ge=0, le=1e12)]
 _MIN_DEFAULT_PERIOD_S = 60.0
@@ -48,7 +49,7 @@ class ControllerSettings(DaemonSettings, kw_only=True):
     http: Address = Address("127.0.0.1:8080")
     token_file: Path | None = None
     slot: Duration = Duration(1)
-    solver: Literal["exact", "hh", "il"] = "exact"
+    solver: SolverName = DEFAULT_SOLVER
     solver_options: dict[str, Any] = {}
     model: Path | None = None
     guard: bool = True

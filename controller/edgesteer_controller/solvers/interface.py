@@ -15,13 +15,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from edgesteer_common.solvers import SOLVERS
 from edgesteer_controller.compiled import kernel, unchecked
 from edgesteer_controller.problem import validation
 from edgesteer_controller.problem.data import Infeasible, Ints, Packed, Problem, Solution
 from edgesteer_controller.problem.feasibility import FEASIBLE, check_plan, first_fault
 from edgesteer_controller.problem.model import first_stranded, score
 
-SOLVERS = ("exact", "hh", "il")
 _REHEARSALS = 30  # Python speeds up a function only after its first calls, which shows in the quickest solves.
 _INT64 = np.dtype(np.int64)
 _NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})

@@ -4,12 +4,11 @@ from pathlib import Path
 
 import click
 
-from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
-from edgesteer_loadtest.policies import SOLVERS
+from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, solver_option, time_option
 
 
 @click.command()
-@click.option("--solver", type=click.Choice(SOLVERS, case_sensitive=False), default="exact", show_default=True)
+@solver_option
 @proxy_option
 @click.option(
     "--broker",

@@ -1,4 +1,4 @@
-"""Options that `demo` and `experiment` share."""
+"""Options that several commands share."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +10,7 @@ from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
 from edgesteer_common.proxies import PROXIES
 from edgesteer_common.runtime.programs import installed_proxy
+from edgesteer_common.solvers import DEFAULT_SOLVER, SOLVERS
 
 _MAX_TIME_S = 86400
 
@@ -20,6 +21,15 @@ proxy_option = click.option(
     type=click.Choice(list(PROXIES), case_sensitive=False),
     default=installed_proxy,
     help="The proxy that agents run.  [default: the first that is installed]",
+)
+solver_option = click.option(
+    "--solver",
+    type=click.Choice(SOLVERS, case_sensitive=False),
+    default=DEFAULT_SOLVER,
+    show_default=True,
+    envvar="SOLVER",
+    show_envvar=True,
+    help="The controller's solver.",
 )
 logs_option = click.option(
     "--logs", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Keep every process's log here."

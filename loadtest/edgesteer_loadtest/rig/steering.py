@@ -3,10 +3,11 @@
 import http.client
 import json
 import os
+import re
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,11 +20,12 @@ from edgesteer_loadtest.policies import Steered
 from edgesteer_loadtest.rig.brokers import start_broker
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.ports import free_port, is_listening
-from edgesteer_loadtest.rig.processes import Children
+from edgesteer_loadtest.rig.processes import Child, Children
+from edgesteer_loadtest.terminal import say
 
 SERVICE = "inspect"
-_LOWEST_PRIORITY = 19
-_EDGESTEER = (sys.executable, "-m", "edgesteer_common")
+_COMPILE_NOTICE = re.compile(r'((?:Compiling|The compiled code) .*\.)(?:"})?\n')
+EDGESTEER = (sys.executable, "-m", "edgesteer_common")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class SteeredFleet:
             service["workers"] = told
         settings = {"site": name, "broker": self._broker_url, "proxy": proxy, "state_dir": state_dir.name}
         config = self._group.write(f"{state_dir.name}.toml", tomli_w.dumps(settings | {"services": {SERVICE: service}}))
-        command = [*_EDGESTEER, "agent", "--config", str(config)]
+        command = [*EDGESTEER, "agent", "--config", str(config)]
         self._group.start(f"agent {name}", command, after_failure=partial(_kill_proxy, state_dir))
 
     def start_controller(self, policy: Steered, budget: Budget | None) -> None:
@@ -75,14 +77,15 @@ class SteeredFleet:
             "links": [{"from": a, "to": b, "address": _loopback(port)} for (a, b), port in self._layout.links.items()],
         }
         config = self._group.write("controller.toml", tomli_w.dumps(settings))
-        self._group.start("controller", [*_EDGESTEER, "controller", "--config", str(config)])
+        self._controller = self._group.start("controller", [*EDGESTEER, "controller", "--config", str(config)])
 
     def wait_for_gateways(self) -> None:
         ports = [at.gateway for at in self._layout.ports.values()]
         self._group.wait_until(lambda: all(map(is_listening, ports)), "every agent's proxy to listen")
 
     def wait_for_plans(self) -> None:
-        self._group.wait_until(lambda: self._get("/ready") is not None, "the controller to be ready", timeout_s=600)
+        is_ready = passing_on_compile_notices(self._controller, lambda: self._get("/ready") is not None)
+        self._group.wait_until(is_ready, "the controller to be ready", timeout_s=600)
         self._group.wait_until(self._every_site_has_a_plan, "every site to apply a plan")
 
     def _every_site_has_a_plan(self) -> bool:
@@ -98,16 +101,18 @@ class SteeredFleet:
         return None
 
 
-@contextmanager
-def compiling_ahead(group: Children, solver: str) -> Iterator[None]:
-    """Meanwhile, on CPU that nothing else wants, a controller that has no broker fills the compile cache."""
-    nowhere = f"mqtt://{_loopback(free_port())}"
-    settings = {"broker": nowhere, "state_dir": "compiler", "http": _loopback(free_port()), "solver": solver}
-    config = group.write("compiler.toml", tomli_w.dumps(settings))
-    compiler = group.start("solver compiler", [*_EDGESTEER, "controller", "--config", str(config)])
-    os.setpriority(os.PRIO_PROCESS, compiler.process.pid, _LOWEST_PRIORITY)
-    yield
-    compiler.dismiss()
+def passing_on_compile_notices(controller: Child, condition: Callable[[], bool]) -> Callable[[], bool]:
+    """A condition to wait for. Meanwhile the user is told if the controller compiles, or cannot keep the result."""
+    told: set[str] = set()
+
+    def check() -> bool:
+        for notice in _COMPILE_NOTICE.findall(controller.said()):
+            if notice not in told:
+                told.add(notice)
+                say(notice)
+        return condition()
+
+    return check
 
 
 def _loopback(port: int) -> str:

@@ -1,7 +1,4 @@
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 from click.testing import CliRunner
@@ -111,12 +108,3 @@ def test_a_plan_cut_short_by_the_deadline_says_so():
     result = run(changed(energy_factor=1, backlog=1), "--deadline", "0s")
     assert (result.exit_code, len(plans(result))) == (0, 1)
     assert "not proved optimal" in result.stderr
-
-
-def test_kernels_work_where_no_folder_can_hold_a_cache(tmp_path):
-    """A file stands where each cache folder would go, which stops root too."""
-    (tmp_path / "__pycache__").touch()
-    script = tmp_path / "script.py"
-    script.write_text("from edgesteer_controller.compiled import kernel\n@kernel\ndef two(): return 2\nprint(two())")
-    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(script))
-    assert subprocess.check_output([sys.executable, script], env=os.environ | nowhere, text=True) == "2\n"

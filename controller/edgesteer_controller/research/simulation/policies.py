@@ -9,6 +9,7 @@ import numpy as np
 
 from edgesteer_common.config.settings import convert
 from edgesteer_common.errors import UserError
+from edgesteer_common.solvers import SOLVERS
 from edgesteer_controller.problem import validation
 from edgesteer_controller.problem.data import Problem, Solution
 from edgesteer_controller.research.simulation import genetic
@@ -16,7 +17,7 @@ from edgesteer_controller.research.simulation.briefing import Briefing, Policy
 from edgesteer_controller.research.simulation.frontier import within
 from edgesteer_controller.research.simulation.priced import Priced
 from edgesteer_controller.research.simulation.shares import local_plan, plan_by_shares
-from edgesteer_controller.solvers.interface import SOLVERS, solve
+from edgesteer_controller.solvers.interface import solve
 
 MAX_SH_SITES = 300
 MAX_DRL_SITES = 50

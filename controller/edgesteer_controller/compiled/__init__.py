@@ -1,38 +1,25 @@
 """How the solvers are compiled with Numba."""
 
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
 
+from edgesteer_controller.compiled.cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-@functools.cache
-def _digest(folder: Path) -> str:
-    """Covers the files that every kernel builds on, and the folder of the solver that this one belongs to."""
-    here = Path(__file__).parent
-    files = [here / "compiled.py", *(here / "problem" / name for name in ("data.py", "model.py", "feasibility.py"))]
-    files += sorted(folder.glob("*.py")) if folder.parent == here / "solvers" else []
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
-
-
 def kernel(function: F) -> F:
-    """Compile a function that Python calls. It releases the interpreter's lock, and is cached on disk if possible.
+    """Compile a function that Python calls, on its first use. It releases the interpreter's lock, and is kept on disk.
 
-    Numba caches beside the source, else in the user's cache folder. By itself it would notice a change to the kernel's
-    own file only, so the cache's name also carries a digest of the code that the kernel may call.
+    Have `edgesteer compile` use a new kernel, so that users do not wait for it.
     """
-    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable: compile at each start.
-        return cast(F, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher._cache = KernelCache(cast(FunctionType, function))
+    return cast(F, dispatcher)
 
 
 def step(function: F) -> F:
