@@ -75,8 +75,8 @@ def _metrics_port(address: Address) -> Iterator[Finding]:
 def _service(subject: str, service: ServiceSettings, docker_socket: Path | None) -> Iterator[Finding]:
     if not service.runs_here:
         yield Finding("ok", subject, "not run here, so every request goes to a peer")
-    if service.upstream:
-        yield _upstream(subject, service.upstream, service.health_path)
+    for replica in service.replicas:
+        yield _upstream(subject, replica, service.health_path)
     if service.container:
         yield _container(subject, service.container, docker_socket)
 

@@ -41,7 +41,7 @@ class Agent:
         self._resolver = Resolver(self.site.hosts)
         self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
         self._recovery_probes = {
-            name.id: RecoveryProbe(each.upstream) for name, each in settings.services.items() if each.upstream
+            name.id: RecoveryProbe(each.replicas[0]) for name, each in settings.services.items() if each.upstream
         }
         self._write_policy = WritePolicy(self.site, time.monotonic())
         self._throttle = Throttle(log)

@@ -45,6 +45,9 @@ class Routing:
     A request that reached no service, because its connection or a peer's proxy refused it, goes home or to another
     peer. A proxy that has no guard uses `unguarded_share` for `local_share`. `steered` is false while there is no
     plan to act on.
+
+    `replicas` are in the order of the settings, with None for one that cannot be used now. A sticky session returns
+    to its site only if that is among `peers`. Where those are keyed by server slot, `site_ids` says whose each is.
     """
 
     upstream: Address | None
@@ -62,6 +65,8 @@ class Routing:
     trial_share: int = 0
     accepting: bool = True
     steered: bool = False
+    replicas: tuple[Address | None, ...] = ()
+    site_ids: Mapping[str, str] = field(default_factory=dict)
 
     def choose(self, in_flight: Mapping[str, int], up: Container[str], draws: tuple[int, int, int]) -> str | None:
         """Where a device's request goes: a peer, `LOCAL`, or None for a 503. This is the proxies' rule, in Python.

@@ -84,7 +84,7 @@ class Service:
 
     def routing(self, resolve: Resolve, leaving: bool, now: float) -> Routing:
         seen = Situation(
-            self._settings.upstream,
+            self._settings.replicas,
             self._health(),
             self._capacity(),
             self.meter.peak_capacity_rps * self._settings.max_wait,

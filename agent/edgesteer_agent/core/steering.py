@@ -36,7 +36,7 @@ class Situation:
     `max_queued` is how many requests the service finishes in `max_wait`, or 0 while that is unknown.
     """
 
-    upstream: Address | None
+    replicas: tuple[Address, ...]
     health: Health
     capacity: Capacity
     max_queued: float
@@ -59,11 +59,12 @@ def fallback(plan: Plan, seen: Situation) -> Plan:
 
 
 def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
-    upstream = seen.upstream and resolve(seen.upstream)
+    replicas = tuple(map(resolve, seen.replicas))
+    upstream = next(filter(None, replicas), None)
     limit = _limit(max(seen.capacity.workers, 1), seen.max_queued)
     accepting = seen.health != "failing" and not seen.leaving
     if plan is None or plan.mode == "shadow":
-        return Routing(upstream, limit, accepting=accepting)
+        return Routing(upstream, limit, accepting=accepting, replicas=replicas)
     peers = {name: address for name, peer in plan.peers.items() if (address := resolve(Address(peer.address)))}
     usable = {name: plan.peers[name] for name in peers if seen.up.get(name, True)}
     guard = plan.guard if usable else None
@@ -81,6 +82,7 @@ def route(plan: Plan | None, seen: Situation, resolve: Resolve) -> Routing:
         weights=_weights(usable),
         accepting=accepting and plan.mode != "drain",
         steered=True,
+        replicas=replicas,
     )
 
 

@@ -1,14 +1,12 @@
 """Name look-ups in the background, so that a slow or missing name never holds the agent up."""
 
-import ipaddress
 import logging
 import socket
 import threading
 import time
 from collections.abc import Mapping
-from functools import lru_cache
 
-from edgesteer_common.config.values import Address
+from edgesteer_common.config.values import Address, is_ip
 
 log = logging.getLogger(__name__)
 
@@ -20,14 +18,14 @@ class Resolver:
     """A name that stops resolving keeps its last address: the proxy's checks tell whether that still works."""
 
     def __init__(self, known: Mapping[str, str]) -> None:
-        self._found: dict[str, str | None] = {host: ip for host, ip in known.items() if _is_ip(ip)}
+        self._found: dict[str, str | None] = {host: ip for host, ip in known.items() if is_ip(ip)}
         self._looked_up_at = dict.fromkeys(self._found, time.monotonic() - _REFRESH_S)
         self._busy: dict[str, threading.Thread] = {}
 
     def resolve(self, address: Address) -> Address | None:
         """The address with an IP address for its host, or None while there is none."""
         host = address.host
-        if _is_ip(host):
+        if is_ip(host):
             return address
         now = time.monotonic()
         if host not in self._busy and now - self._looked_up_at.get(host, -_REFRESH_S) >= _REFRESH_S:
@@ -65,12 +63,3 @@ class Resolver:
         for host in [host for host, at in self._looked_up_at.items() if now - at > _FORGET_S]:
             del self._looked_up_at[host]
             self._found.pop(host, None)
-
-
-@lru_cache(maxsize=1024)
-def _is_ip(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True

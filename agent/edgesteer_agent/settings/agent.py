@@ -6,15 +6,22 @@ from typing import Annotated, Self
 
 from msgspec import Meta, Struct
 
+from edgesteer_agent.settings.affinity import LocalPaths, Sticky
 from edgesteer_agent.settings.existing import ExistingNames, ExistingProxy
+from edgesteer_agent.settings.upstream import HostHeader, Upstream
 from edgesteer_common.config.broker import DaemonSettings
-from edgesteer_common.config.values import Address, Duration, parse_host
+from edgesteer_common.config.values import Address, Duration, is_ip, parse_host
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import MAX_SERVICES, MAX_WORKERS
 from edgesteer_common.proxies import DEFAULT_PROXY, ProxyName
 
+GRPC_HEALTH_PATH = "/grpc.health.v1.Health/Check"
 _WILDCARDS = ("0.0.0.0", "::")
 _KEEP_ALIVE_S = 1.0  # half of the shortest idle limit among common servers, which is gunicorn's
+_SAID_BY_AN_EXISTING_PROXY = (
+    *("listen", "listen_cert", "listen_key", "peer_listen", "upstream", "upstream_ca"),
+    *("host", "health_path", "local_paths", "sticky"),
+)
 
 
 class PeerLocation(str):
@@ -66,7 +73,11 @@ class ServiceSettings(Struct, kw_only=True):
     listen: Address | None = None
     peer_listen: Address | None = None
     advertise: Address | None = None
-    upstream: Address | None = None
+    listen_cert: Path | None = None
+    listen_key: Path | None = None
+    upstream: Upstream | None = None
+    upstream_ca: Path | None = None
+    host: HostHeader | None = None
     workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
     max_in_flight: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
     container: ContainerName | None = None
@@ -75,19 +86,23 @@ class ServiceSettings(Struct, kw_only=True):
     max_wait: Duration = Duration(2)
     timeout: Duration = Duration(60)
     keep_alive: KeepAlive = KeepAlive(_KEEP_ALIVE_S)
+    local_paths: LocalPaths = LocalPaths()
+    sticky: Sticky | None = None
+    sticky_timeout: Duration = Duration(3600)
 
     def __post_init__(self) -> None:
         if self.existing:
             self._check_existing(self.existing)
         else:
             self._check_own()
+            self._check_protocol()
         if self.peer_address and self.peer_address.host in _WILDCARDS:
             raise ValueError(
                 f"advertise = '{self.peer_address}': other sites cannot call that. "
                 f'Give this machine\'s name, such as advertise = "north.example:{self.peer_address.port}"'
             )
-        for key, value in (("max_wait", self.max_wait), ("timeout", self.timeout)):
-            if not 0.01 <= value <= 86400:
+        for key in ("max_wait", "timeout", "sticky_timeout"):
+            if not 0.01 <= (value := getattr(self, key)) <= 86400:
                 raise ValueError(f"{key} = {value:g} s: use 10ms to 1day")
 
     @property
@@ -99,6 +114,14 @@ class ServiceSettings(Struct, kw_only=True):
         """Where other sites can send requests, if they can."""
         return (self.advertise or self.peer_listen) if self.runs_here else None
 
+    @property
+    def replicas(self) -> tuple[Address, ...]:
+        return self.upstream.replicas if self.upstream else ()
+
+    def tls_name(self, replica: Address) -> str:
+        """The name, or IP address, that the replica's certificate must bear."""
+        return self.host.name if self.host and is_ip(replica.host) else replica.host
+
     def _check_own(self) -> None:
         if self.listen is None:
             raise ValueError('listen is missing. Give the address that devices call: listen = "0.0.0.0:8101"')
@@ -107,8 +130,22 @@ class ServiceSettings(Struct, kw_only=True):
         if self.container and not self.upstream:
             raise ValueError(f"container = '{self.container}': its address is missing. Add upstream")
 
+    def _check_protocol(self) -> None:
+        if bool(self.listen_cert) != bool(self.listen_key):
+            missing = "listen_key" if self.listen_cert else "listen_cert"
+            raise ValueError(f"{missing} is missing. listen_cert and listen_key go together: set both, or neither")
+        if self.upstream_ca and not (self.upstream and self.upstream.uses_tls):
+            raise ValueError(
+                f"upstream_ca = '{self.upstream_ca}': upstream does not use TLS. "
+                "Start it with https:// or grpcs://, or remove upstream_ca"
+            )
+        if self.upstream and self.upstream.is_grpc and self.health_path not in (None, GRPC_HEALTH_PATH):
+            raise ValueError(
+                f"health_path = '{self.health_path}': a gRPC service is asked by the standard health check. Remove it"
+            )
+
     def _check_existing(self, names: ExistingNames) -> None:
-        for key in ("listen", "peer_listen", "upstream", "health_path"):
+        for key in _SAID_BY_AN_EXISTING_PROXY:
             if value := getattr(self, key):
                 raise ValueError(f"{key} = '{value}': with an existing proxy, its own config says that. Remove it")
         if self.advertise and not names.inbound:
@@ -169,7 +206,7 @@ class AgentSettings(DaemonSettings, kw_only=True):
                 raise ValueError(f"{key} = '{address}': {other} has that port. Choose another")
             taken[key] = address
         for name, service in self.services.items():
-            if service.upstream and any(_reaches(service.upstream, bound) for bound in taken.values()):
+            if any(_reaches(replica, bound) for replica in service.replicas for bound in taken.values()):
                 raise ValueError(
                     f"services.{name}.upstream = '{service.upstream}': the proxy itself listens there, "
                     "so requests would loop. Give the service's own address"

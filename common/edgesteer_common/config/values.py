@@ -6,6 +6,7 @@ Each `parse` raises `ValueError` with the fix; the settings reader adds the file
 import ipaddress
 import math
 import re
+from functools import lru_cache
 from typing import Self
 
 _SECONDS = {
@@ -46,6 +47,15 @@ def parse_host(text: str) -> str:
     if len(host) > 253 or not _HOST.fullmatch(host):
         raise ValueError('write a host name or an IP address, such as "north.example"')
     return host
+
+
+@lru_cache(maxsize=1024)
+def is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
 class Address(str):

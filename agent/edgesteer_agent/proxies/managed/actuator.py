@@ -17,6 +17,7 @@ from edgesteer_agent.proxies.managed.running import HUNG_S, ProxyRecord, Running
 from edgesteer_agent.proxies.managed.server_slots import ServerSlots
 from edgesteer_agent.routing import Routing, whole_weights
 from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_agent.settings.certificates import pem_files
 from edgesteer_common.errors import UserError
 from edgesteer_common.protocol.messages import Abilities
 from edgesteer_common.runtime.host import listen_on, write_atomically
@@ -124,10 +125,7 @@ class ManagedActuator:
                 raise ProxyError(f"{self._process.last_words()} (more in {self._settings.state_dir / 'proxy.log'})")
 
     def _certificates(self) -> dict[str, str]:
-        if paths := self._settings.peer_certificate():
-            ca, cert, key = (path.read_text() for path in paths)
-            return {"ca.pem": ca, "site.pem": f"{cert}\n{key}"}
-        return {}
+        return pem_files(self._settings)
 
     def _fingerprint(self) -> str:
         """Covers all that a running proxy cannot be told anew."""
@@ -149,6 +147,7 @@ def _by_server(routing: Routing, slots: ServerSlots) -> Routing:
         peers=rekeyed(routing.peers),
         weights=whole_weights(rekeyed(routing.weights)),
         windows=rekeyed(routing.windows),
+        site_ids={server: peer for peer, server in server_of.items()},
         trial_peer=trial_server,
         trial_share=routing.trial_share if trial_server else 0,
     )
