@@ -1,16 +1,19 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-compose lint clean
+.PHONY: demo test test-compose test-install lint clean
 
 # The demo has an environment of its own, so that it never waits for torch.
 demo: .venv-demo/installed
 	.venv-demo/bin/edgesteer demo $(ARGS)
 
 test: .venv/installed
-	.venv/bin/pytest -m "not compose" --numprocesses 3 --dist loadfile $(ARGS)
+	.venv/bin/pytest -m "not compose and not install" --numprocesses 3 --dist loadfile $(ARGS)
 
 test-compose: .venv/installed
 	.venv/bin/pytest -m compose $(ARGS)
+
+test-install: .venv/installed
+	.venv/bin/pytest -m install $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

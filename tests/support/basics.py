@@ -38,6 +38,15 @@ def free_port():
     raise AssertionError("no free port")
 
 
+def free_ports(count):
+    """A range of neighbouring ports, each as from `free_port`."""
+    ports = [free_port()]
+    while len(ports) < count:
+        port = free_port()
+        ports = [*ports, port] if port == ports[-1] + 1 else [port]
+    return ports
+
+
 @functools.cache
 def _port_claims():
     """A port is claimed by a lock on the byte of that number. The path ignores TMPDIR, since ports do."""

@@ -16,6 +16,7 @@ from typing import Any
 import tomli_w
 
 from edgesteer_common.names import Name
+from edgesteer_common.runtime.host import try_lock
 from edgesteer_loadtest.policies import Steered
 from edgesteer_loadtest.rig.brokers import start_broker
 from edgesteer_loadtest.rig.layout import Layout
@@ -63,7 +64,7 @@ class SteeredFleet:
         settings = {"site": name, "broker": self._broker_url, "proxy": proxy, "state_dir": state_dir.name}
         config = self._group.write(f"{state_dir.name}.toml", tomli_w.dumps(settings | {"services": {SERVICE: service}}))
         command = [*EDGESTEER, "agent", "--config", str(config)]
-        self._group.start(f"agent {name}", command, after_failure=partial(_kill_proxy, state_dir))
+        self._group.start(f"agent {name}", command, after_failure=partial(stop_orphaned_proxy, state_dir))
 
     def start_controller(self, policy: Steered, budget: Budget | None) -> None:
         limits = {"budget": f"{budget.per_s}/s", "budget_period": f"{budget.period_s:f}s"} if budget else {}
@@ -119,7 +120,14 @@ def _loopback(port: int) -> str:
     return f"127.0.0.1:{port}"
 
 
-def _kill_proxy(state_dir: Path) -> None:
-    """A proxy outlives an agent that was killed."""
-    with suppress(OSError, ValueError, KeyError):
-        os.kill(json.loads((state_dir / "proxy.json").read_bytes())["pid"], signal.SIGKILL)
+def stop_orphaned_proxy(state_dir: Path) -> None:
+    """A proxy outlives an agent that was killed. It holds a lock on the file with its pid for as long as it lives."""
+    with suppress(OSError, ValueError):
+        if _is_held(state_dir / "proxy.lock") and not _is_held(state_dir / "agent.lock"):
+            os.kill(int((state_dir / "proxy.lock").read_bytes()), signal.SIGKILL)
+
+
+def _is_held(path: Path) -> bool:
+    if lock := try_lock(path):
+        lock.close()
+    return lock is None
