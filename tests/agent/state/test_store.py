@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from edgesteer_agent.core.site import SiteMemory
-from edgesteer_agent.proxies.managed.driver import ProxyRecord
+from edgesteer_agent.proxies.managed.running import ProxyRecord
 from edgesteer_agent.state.store import StateFile
 from edgesteer_agent.state.write_policy import WritePolicy
 from tests.support.virtual import World

@@ -40,7 +40,7 @@ class Scene:
         agent = subprocess.Popen([*EDGESTEER, "agent", "--config", fleet.config("north")], stderr=self.log.open("w"))
         stack.callback(lambda: (agent.terminate(), agent.wait()))
         for owner, name in ((fleet, "south"), (fleet, "west"), (self.other, "stranger")):
-            stack.callback(self._start_proxy(owner, name).stop)
+            stack.callback(self._start_proxy(owner, name).actuator.stop)
         self.session = Session(load_settings(fleet.config(), ControllerSettings), [report_topic()])
         self.session.start()
         stack.callback(self.session.close)
