@@ -62,17 +62,17 @@ def test_a_steady_fleet_causes_no_writes_and_a_restless_one_few():
     assert day <= 155
 
 
-def test_the_forwards_of_an_old_run_leave_the_file_once_they_are_charged():
+def test_the_forwards_of_an_old_proxy_epoch_leave_the_file_once_they_are_charged():
     world = World()
     site = world.add_site("a", 140)
     world.add_site("b", 10)
     world.add_controller()
     world.run(6)
-    old_run = site.proxy_epoch
+    old_epoch = site.proxy_epoch
     site.reboot()
     policy, saved = WritePolicy(site.agent, world.now), site.memory
-    assert old_run in saved.services[SERVICE].forwards
+    assert old_epoch in saved.services[SERVICE].forwards
     for _ in range(5):
         world.run(1)
         saved = site.agent.memory() if policy.is_due(world.now) else saved
-    assert old_run not in saved.services[SERVICE].forwards
+    assert old_epoch not in saved.services[SERVICE].forwards

@@ -63,19 +63,19 @@ def server_slope(server: Record, unit: int, load: int) -> float:
 def best_load(server: Record, grid: Grid, price: float, noise: float) -> int:
     """The multiple of `unit`, nearest to the server's load, that minimises `open_term(n) - price * n`.
 
-    The answer, in units, lies from `low` to `high`. Probes leave the present load in doubling strides, then bisect.
+    The answer, in units, lies from `low` to `high`. Guesses leave the present load in doubling strides, then bisect.
     """
     low, high = 0, grid.total // grid.unit
-    start = probe = server.amount // grid.unit
+    start = guess = server.amount // grid.unit
     stride = 1
     while low < high:
-        if probe < low or probe >= high:
-            probe = high - 1 if stride == 1 else (low + high) >> 1
-        slope = server_slope(server, grid.unit, probe * grid.unit)
-        if slope <= price + noise if probe < start else slope < price - noise:
-            low, probe = probe + 1, probe + stride
+        if guess < low or guess >= high:
+            guess = high - 1 if stride == 1 else (low + high) >> 1
+        slope = server_slope(server, grid.unit, guess * grid.unit)
+        if slope <= price + noise if guess < start else slope < price - noise:
+            low, guess = guess + 1, guess + stride
         else:
-            high, probe = probe, probe - stride
+            high, guess = guess, guess - stride
         if stride <= grid.total:
             stride *= 2
     return low * grid.unit

@@ -141,7 +141,7 @@ class HarmonySearch:
                 break
 
     def _descend(self, draft: Draft, last_batch: int) -> None:
-        """Coarse flows can swamp a site, so the first few halvings run however late it is: all, on a small fleet."""
+        """Coarse flows can saturate a site, so the first few halvings run however late it is: all, on a small fleet."""
         halvings = max(_LINKS_BETWEEN_CLOCK_READINGS // draft.flows.size, 1)
         batch = self._first_batch
         while batch >= last_batch:

@@ -1,4 +1,4 @@
-"""A check on predicted roles. Where links are barred or narrow, one wrong role can leave a site swamped."""
+"""A check on predicted roles. Where links are barred or narrow, one wrong role can leave a site saturated."""
 
 import numpy as np
 

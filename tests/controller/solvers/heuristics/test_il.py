@@ -67,7 +67,7 @@ def test_predictions_do_not_depend_on_units_or_on_the_order_of_sites():
     assert logits(restated) == pytest.approx(logits(problem)[order], abs=1e-3)
 
 
-def test_the_model_decides_the_roles_and_a_correction_relieves_a_site_that_it_leaves_swamped(tmp_path):
+def test_the_model_decides_the_roles_and_a_correction_relieves_a_site_that_it_leaves_saturated(tmp_path):
     save_model(all_sinks_model(), path := tmp_path / "sinks.safetensors")
     assert solve(FLEET, "il", options={"model": path, "corrections": 0}).flows[0, 0] == 190
     assert solve(FLEET, "il", options={"model": str(path)}).objective == pytest.approx(solve(FLEET).objective, rel=0.01)
