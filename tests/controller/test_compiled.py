@@ -1,13 +1,10 @@
 """Compiled kernels are kept, are never used once their source has changed, and the user is told of each compilation."""
 
-import json
 import os
 import subprocess
 import sys
 
 import pytest
-
-from tests.support.basics import edgesteer
 
 COMPILING = "Compiling the solver"
 NOT_KEPT = "cannot be kept"
@@ -99,12 +96,26 @@ def test_a_missing_source_is_named_and_nothing_is_kept(sample):
     assert "the source of edgesteer_sample.moved is missing" in said
 
 
-def test_after_compiling_ahead_no_solver_compiles():
-    assert edgesteer("compile", timeout=290).returncode == 0
-    links = [[1000] * 3] * 3
-    problem = {"requests": [90, 0, 20], "capacity_hz": [50, 200, 0], "bandwidth_bps": links, "link_cost": links}
-    problem |= {"cycles_per_request": 1, "request_bits": 1, "energy_factor": 1e-3, "v": 1e6, "backlog": 1}
-    lines = "\n".join(json.dumps(problem | {"model": model}) for model in ("queue", "shared", "printed"))
-    for solver in ("exact", "il"):
-        solved = edgesteer("solve", "-", "--solver", solver, input=lines)
-        assert (solved.returncode, solved.stderr) == (0, "")
+AFTER_COMPILING_AHEAD = """
+import sys
+import numpy as np
+from edgesteer_common.cli import main
+from edgesteer_common.solvers import SOLVERS
+from edgesteer_controller.api import solve
+from edgesteer_controller.compiled.cache import KernelCache
+from edgesteer_controller.research.learning.fleets import GENERATORS
+
+main(["compile"], standalone_mode=False)
+KernelCache.load_overload = lambda cache, *_: sys.exit(f"edgesteer compile left out {cache._name}")
+for generate in GENERATORS.values():
+    for solver in SOLVERS:
+        solve(generate(np.random.default_rng(0), 12), solver)
+policies = "exact,myopic,kg,ns,lbs,sh"
+main(["simulate", "--generator", "paper", "--slots", "3", "--policy", policies], standalone_mode=False)
+"""
+
+
+def test_compiling_ahead_reaches_every_kernel_that_solving_and_simulating_use():
+    """It asks which kernels are looked for, so that it also fails when an earlier run has left them on disk."""
+    done = subprocess.run([sys.executable, "-c", AFTER_COMPILING_AHEAD], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr

@@ -137,10 +137,12 @@ def test_with_no_time_a_large_fleet_still_gets_a_plan_and_a_true_bound(model):
 
 @every_model
 def test_with_no_time_a_stale_plan_is_repaired(model):
-    earlier = solve(random_problem(2, model, 400, 10**3))
-    problem = random_problem(4, model, 400, 10**6)
-    hurried = solve(problem, deadline_s=0, warm_start=earlier)
-    assert hurried.lower_bound <= solve(problem).objective <= hurried.objective
+    """Demand has grown, so the stale plan's rows no longer add up. It is still a better start than none."""
+    before = random_problem(4, model, 400, 10**3)
+    problem = replace(before, requests=before.requests + (before.requests > 0) * (before.capacity_hz > 0))
+    stale = replace(solve(before), hint=None)
+    hurried = solve(problem, deadline_s=0, warm_start=stale)
+    assert hurried.lower_bound <= solve(problem).objective <= hurried.objective < solve(problem, deadline_s=0).objective
 
 
 @every_model

@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ from edgesteer_controller.live.storage.store import Store
 
 WRITER = """
 import sys
+import time
 from pathlib import Path
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, pack
 from edgesteer_controller.live.storage.store import Store
@@ -59,9 +61,11 @@ def test_a_kill_in_mid_save_loses_nothing_that_was_saved(tmp_path, saves):
     assert state.total_spend == state.seq >= saves and 0 <= age_s < 60
 
 
-def test_a_clock_that_steps_adds_no_time_to_the_period(tmp_path, monkeypatch):
+@pytest.mark.parametrize("step_s", [-3600, 3600])
+def test_a_clock_that_steps_adds_no_time_to_the_period(tmp_path, monkeypatch, step_s):
     Store(tmp_path).save("s", pack(Checkpoint(name="s")))
-    monkeypatch.setattr("time.time", lambda: 0.0)
+    stepped = time.time() + step_s
+    monkeypatch.setattr("time.time", lambda: stepped)
     assert 0 <= Store(tmp_path).load()["s"][1] < 60
 
 
