@@ -16,7 +16,7 @@ def pem_files(settings: AgentSettings) -> dict[str, str]:
     """By file name. `site.pem` and each `SERVICE-listen.pem` hold a chain and then its key."""
     files = {}
     if paths := settings.peer_certificate():
-        files["ca.pem"] = _authorities("tls.ca", paths[0])
+        files["ca.pem"] = authorities("tls.ca", paths[0])
         files["site.pem"] = _chain_and_key("tls.cert", paths[1], "tls.key", paths[2])
     for name, service in settings.services.items():
         key = f"services.{name}"
@@ -34,10 +34,10 @@ def upstream_authorities(service: ServiceSettings, key: str) -> str:
     path = service.upstream_ca or ssl.get_default_verify_paths().cafile
     if not path:
         raise UserError(f"{key}.upstream_ca is missing, and this system has no authorities of its own. Add it")
-    return _authorities(f"{key}.upstream_ca", Path(path))
+    return authorities(f"{key}.upstream_ca", Path(path))
 
 
-def _authorities(key: str, path: Path) -> str:
+def authorities(key: str, path: Path) -> str:
     text = _blocks(key, path, "CERTIFICATE")
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=text)

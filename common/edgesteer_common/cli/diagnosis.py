@@ -16,7 +16,7 @@ from edgesteer_common.protocol.mqtt import Session
 from edgesteer_common.runtime.host import try_lock
 
 _CONNECT_S = 10.0
-_RENEW_DAYS = 30
+RENEW_DAYS = 30
 _RENEW = "edgesteer init FOLDER --renew"
 
 
@@ -85,7 +85,7 @@ def check_certificate(tls: TlsSettings | None, for_peers: bool) -> Generator[Fin
         return None
     name = str(dict(part[0] for part in details["subject"]).get("commonName", ""))
     days = (ssl.cert_time_to_seconds(details["notAfter"]) - time.time()) / 86400
-    if days < _RENEW_DAYS:
+    if days < RENEW_DAYS:
         yield Finding("warn", "certificate", f"it expires in {days:.0f} days. Renew it: {_RENEW}")
     else:
         yield Finding("ok", "certificate", f"made out to '{name}', good for {days:.0f} days more")

@@ -1,16 +1,22 @@
-"""`edgesteer check` for an agent's settings."""
+"""Tries all that an agent's settings name, in the order in which a fault would show."""
 
 import http.client
 import ssl
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from edgesteer_agent.capacity.container import NoSample
+from edgesteer_agent.checks.service import ReplicaCheck, cause_of
+from edgesteer_agent.checks.trial import check_through_proxy
 from edgesteer_agent.network.probes import peer_connection, probe
+from edgesteer_agent.network.service_call import Reply
 from edgesteer_agent.proxies.registry import package_for
 from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
+from edgesteer_agent.settings.certificates import pem_files
 from edgesteer_common.cli.diagnosis import (
     Finding,
     check_broker,
@@ -22,11 +28,12 @@ from edgesteer_common.cli.diagnosis import (
 from edgesteer_common.config.settings import load_settings
 from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
+from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import Plan, plan_topic
 from edgesteer_common.runtime.host import listen_on
+from edgesteer_common.runtime.programs import require_proxy
 
 _LISTEN_S = 2.5
-_TIMEOUT_S = 3.0
 
 
 def run(path: Path) -> Iterator[Finding]:
@@ -48,9 +55,7 @@ def run(path: Path) -> Iterator[Finding]:
         yield _plans(plans, is_running)
     if settings.metrics and not is_running:
         yield from _metrics_port(settings.metrics)
-    yield from package_for(settings).check(settings)
-    for service_name, service in settings.services.items():
-        yield from _service(f"service {service_name}", service, settings.docker_socket)
+    yield from _proxy_and_services(settings)
     if name is not None or not settings.peer_certificate():
         yield from _peers(settings, plans)
 
@@ -72,26 +77,48 @@ def _metrics_port(address: Address) -> Iterator[Finding]:
         yield Finding("FAIL", "metrics", str(error))
 
 
-def _service(subject: str, service: ServiceSettings, docker_socket: Path | None) -> Iterator[Finding]:
-    if not service.runs_here:
-        yield Finding("ok", subject, "not run here, so every request goes to a peer")
-    for replica in service.replicas:
-        yield _upstream(subject, replica, service.health_path)
-    if service.container:
-        yield _container(subject, service.container, docker_socket)
-
-
-def _upstream(subject: str, address: Address, health_path: str | None) -> Finding:
+def _proxy_and_services(settings: AgentSettings) -> Iterator[Finding]:
     try:
-        with closing(http.client.HTTPConnection(address.host, address.port, timeout=_TIMEOUT_S)) as connection:
-            connection.connect()
-            if health_path:
-                connection.request("GET", health_path, headers={"host": "localhost"})
-                if not 200 <= (status := connection.getresponse().status) < 400:
-                    return Finding("FAIL", subject, f"{health_path} answers {status}. Mend the service, or health_path")
-    except (OSError, http.client.HTTPException) as error:
-        return Finding("FAIL", subject, f"no answer at {address}: {_cause(error)}. Start the service, or mend upstream")
-    return Finding("ok", subject, f"it answers at {address}")
+        pem_files(replace(settings, tls=None))
+    except UserError as error:
+        yield Finding("FAIL", "certificate", str(error))
+        return
+    may_try = yield from _proxy(settings)
+    replies = {}
+    for name, service in settings.services.items():
+        replies[name] = yield from _service(name, service, settings.docker_socket)
+    if may_try:
+        yield from check_through_proxy(settings, replies)
+
+
+def _proxy(settings: AgentSettings) -> Generator[Finding, None, bool]:
+    """Returns whether the agent runs the proxy itself, and has a program fit for that."""
+    try:
+        if not settings.existing:
+            require_proxy(settings.proxy)
+    except UserError as error:
+        yield Finding("FAIL", "proxy", str(error))
+        return False
+    yield from package_for(settings).check(settings)
+    return not settings.existing
+
+
+def _service(
+    name: Name, service: ServiceSettings, docker_socket: Path | None
+) -> Generator[Finding, None, dict[Address, Reply]]:
+    """Returns the answers of the replicas that are well."""
+    replies = {}
+    if not service.runs_here:
+        yield Finding("ok", f"service {name}", "not run here, so every request goes to a peer")
+    if upstream := service.upstream:
+        for address in upstream.replicas:
+            check = ReplicaCheck(name, service, upstream, address)
+            yield check.run()
+            if check.reply:
+                replies[address] = check.reply
+    if service.container:
+        yield _container(f"service {name}", service.container, docker_socket)
+    return replies
 
 
 def _container(subject: str, container: str, docker_socket: Path | None) -> Finding:
@@ -129,14 +156,10 @@ def _peer(subject: str, address: Address, tls: ssl.SSLContext | None) -> Finding
             link = probe(connection)
     except (ssl.SSLError, ConnectionResetError, http.client.HTTPException) as error:
         fix = "Both sites need [tls] from one fleet, or neither"
-        return Finding("FAIL", subject, f"{address} broke off: {_cause(error)}. {fix}")
+        return Finding("FAIL", subject, f"{address} broke off: {cause_of(error)}. {fix}")
     except OSError as error:
         fix = "Check its agent, its advertise and any firewall"
-        return Finding("FAIL", subject, f"no answer at {address}: {_cause(error)}. {fix}")
+        return Finding("FAIL", subject, f"no answer at {address}: {cause_of(error)}. {fix}")
     if not link.up:
         return Finding("warn", subject, f"{address} takes no requests now: it is drained, or its service is down")
     return Finding("ok", subject, f"it answers at {address} in {1000 * (link.rtt_s or 0):.1f} ms")
-
-
-def _cause(error: Exception) -> str:
-    return str(getattr(error, "verify_message", None) or getattr(error, "strerror", None) or repr(error))[:200]
