@@ -121,6 +121,7 @@ class Service:
             arrivals=self.meter.take_arrivals(),
             health=health,
             address=address and str(address),
+            sticky=self._settings.sticky is not None,
             workers=capacity.workers,
             capacity_rps=capacity.rps if health == "up" else 0.0,
             in_flight=self.meter.reading.in_flight.get(LOCAL, 0),

@@ -117,6 +117,7 @@ class ServiceReport(Struct, kw_only=True, omit_defaults=True):
     arrivals: Count
     health: Health
     address: str | None = None
+    sticky: bool = False
     workers: Annotated[int, Meta(ge=0, le=MAX_WORKERS)] = 0
     capacity_rps: Annotated[float, Meta(ge=0, le=MAX_RATE_RPS)] | None = None
     in_flight: Count = 0

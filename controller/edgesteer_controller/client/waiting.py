@@ -12,10 +12,17 @@ _POLL_S = 0.25
 _QUIET_S = 2.0  # a peer that gets no plan goes by its health checks, and those have failed by then
 
 
+def services_with_sessions(state: State, name: str) -> list[str]:
+    return [view.name for view, site in _parts(state, name) if site.sticky]
+
+
 def wait_until_idle(
-    client: ApiClient, site: str, seq: Mapping[str, int], timeout_s: float, tell: Callable[[str], None]
+    client: ApiClient, site: str, seq: Mapping[str, int], timeout_s: float, quiet_s: float, tell: Callable[[str], None]
 ) -> str | None:
-    """What still stands in the way when the time is up, or None. `seq` has the last slot before the drain."""
+    """What still stands in the way when the time is up, or None. `seq` has the last slot before the drain.
+
+    The site is idle once nothing has stood in the way for `quiet_s`.
+    """
     deadline, quiet_since, told = time.monotonic() + timeout_s, None, None
     while True:
         try:
@@ -24,7 +31,7 @@ def wait_until_idle(
             obstacle = "the controller does not answer"
         now = time.monotonic()
         quiet_since = None if obstacle else quiet_since or now
-        if quiet_since and now - quiet_since >= _QUIET_S:
+        if quiet_since and now - quiet_since >= max(quiet_s, _QUIET_S):
             return None
         if obstacle and now >= deadline:
             return obstacle
@@ -36,12 +43,15 @@ def wait_until_idle(
 def obstacles(state: State, name: str, seq: Mapping[str, int]) -> Iterator[str]:
     if state.controller.stale or not state.controller.ready:
         yield "the controller has no fresh reports"
-    parts = [(view, site) for view in state.services for site in view.sites if site.id in (name_id(name), name)]
-    if not parts:
+    if not (parts := _parts(state, name)):
         yield "the site's agent is not heard"
     for view, site in parts:
         if obstacle := _obstacle(view, site, seq.get(view.id, 0)):
             yield obstacle
+
+
+def _parts(state: State, name: str) -> list[tuple[ServiceView, SiteView]]:
+    return [(view, site) for view in state.services for site in view.sites if site.id in (name_id(name), name)]
 
 
 def _obstacle(view: ServiceView, site: SiteView, seq: int) -> str | None:
@@ -55,4 +65,6 @@ def _obstacle(view: ServiceView, site: SiteView, seq: int) -> str | None:
         return f"the plan for {view.name} has not reached the site"
     if site.in_flight:
         return f"{view.name} has {site.in_flight} in flight"
+    if site.served_rps and site.sticky:
+        return f"{view.name} still has sessions there, which stopping it would cut"
     return f"{view.name} still gets requests" if site.served_rps else None

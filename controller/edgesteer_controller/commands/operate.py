@@ -14,7 +14,7 @@ from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import name_id
 from edgesteer_controller.client.client import DEFAULT_URL, ApiClient
-from edgesteer_controller.client.waiting import wait_until_idle
+from edgesteer_controller.client.waiting import services_with_sessions, wait_until_idle
 from edgesteer_controller.live.status.shapes import Change
 from edgesteer_controller.live.status.words import duration, listed
 from edgesteer_controller.live.token import VARIABLE
@@ -65,19 +65,34 @@ def status(client: ApiClient, as_json: bool) -> None:
 @click.option("--force", is_flag=True, help="Drain even if the other sites cannot serve its requests.")
 @click.option("--wait/--no-wait", default=True, help="Wait until nothing is in flight there.  [default: wait]")
 @click.option("--timeout", metavar="TIME", default="5min", show_default=True, callback=_seconds, help="Longest wait.")
+@click.option(
+    "--session-gap",
+    metavar="TIME",
+    default="10s",
+    show_default=True,
+    callback=_seconds,
+    help="With sticky sessions: how long they must all be silent to count as ended.",
+)
 @_calls_controller
-def drain(client: ApiClient, site: str, force: bool, wait: bool, timeout: float, as_json: bool) -> None:
+def drain(
+    client: ApiClient, site: str, force: bool, wait: bool, timeout: float, session_gap: float, as_json: bool
+) -> None:
     """Send SITE's requests to other sites, for maintenance.
 
     This covers every service at the site, and lasts until `edgesteer undrain`. Once the command has succeeded, the
     site's services can be stopped. Leave its agent running: devices still call its proxy.
     """
     change = client.change("drain", site=site, force=force)
+    if sticky := services_with_sessions(client.state(), site):
+        lost = f"any that calls less often than every {duration(session_gap)}" if wait else "those that are left"
+        change.warnings.append(
+            f"sessions of {', '.join(sticky)} go on at {site}. Stopping its services will cut {lost}"
+        )
     _warn(change.warnings)
-    obstacle = None
+    obstacle, quiet_s = None, session_gap if sticky else 0
     if wait:
         obstacle = wait_until_idle(
-            client, site, change.seq, timeout, lambda why: click.echo(f"Waiting: {why}", err=True)
+            client, site, change.seq, timeout, quiet_s, lambda why: click.echo(f"Waiting: {why}", err=True)
         )
     if as_json:
         _print_json(asdict(change) | {"idle": wait and not obstacle})

@@ -48,6 +48,7 @@ class SiteView:
     plan_error: str | None
     open_links: int
     flows: list[FlowView]
+    sticky: bool = False
 
 
 @dataclass(frozen=True)

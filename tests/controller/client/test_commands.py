@@ -97,11 +97,30 @@ def test_a_drain_is_not_done_until_its_plan_is_applied_and_nothing_is_served(sta
     for change, obstacle in [
         ({"in_flight": 2}, "inspect has 2 in flight"),
         ({"served_rps": 1.0}, "inspect still gets requests"),
+        ({"served_rps": 1.0, "sticky": True}, "inspect still has sessions there, which stopping it would cut"),
         ({"plan_seq": seq["inspect"]}, "the plan for inspect has not reached the site"),
         ({"status": "lost"}, "the site's agent is not heard"),
     ]:
         services = [replace(view, sites=[replace(view.sites[-1], **change)])]
         assert list(obstacles(replace(state, services=services), "west", seq)) == [obstacle]
+
+
+def test_a_drained_site_that_may_hold_sessions_stays_a_peer_with_no_share_and_the_drain_says_what_it_cuts(tmp_path):
+    staged = Staged(tmp_path, {"north": 150, "south": 5, "west": 5})
+    service = {
+        "listen": "0.0.0.0:1",
+        "peer_listen": "east:2",
+        "upstream": "service:3",
+        "workers": 4,
+        "sticky": "client",
+    }
+    staged.world.add_site("east", 5, services={"inspect": service})
+    with staged.advance(8).served():
+        assert "sessions" not in staged.command("drain", "west", "--no-wait").output
+        assert "sessions of inspect go on at east" in staged.command("drain", "east", "--no-wait").output
+    staged.advance(5)
+    routing = staged.world.sites["north"].routing
+    assert (set(routing.peers), set(routing.weights)) == ({"south", "east"}, {"south"})
 
 
 def test_an_export_holds_the_recorded_demand_and_simulate_replays_it(tmp_path):

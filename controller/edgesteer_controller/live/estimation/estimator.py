@@ -98,9 +98,13 @@ class Estimator:
         return np.array([state.service_s.get(site, usual_s) for site in sites])
 
     def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
-        """A peer that is down stays on the list, so that proxies go on checking it; one that has left does not."""
+        """A peer that is down stays on the list, so that proxies go on checking it; one that has left does not.
+
+        A drained peer stays only if it may hold sessions, which must still reach it.
+        """
         hosts = {site: spare[site] for site in sites if self._sites_heard[site].part.address}
-        hosts = {site: rps for site, rps in hosts.items() if statuses[site] not in ("left", "drained")}
+        draining = {site for site in hosts if statuses[site] == "drained" and not self._sites_heard[site].part.sticky}
+        hosts = {site: rps for site, rps in hosts.items() if statuses[site] != "left" and site not in draining}
         for site in sites:
             site_state = self._sites_heard[site]
             known = site_state.peers or list(site_state.part.links)  # after a takeover, keep the peers that it has

@@ -36,6 +36,7 @@ def site_views(
                 address=site_state.part.address,
                 status=status,
                 drained=site in state.drained,
+                sticky=site_state.part.sticky,
                 role=_role(site, traffic),
                 report_age_s=now - site_state.heard_at,
                 arrival_rps=traffic.arrival_rps,
