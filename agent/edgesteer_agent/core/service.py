@@ -65,7 +65,7 @@ class Service:
         verdict = self._fence.offer(plan, reported_at, now)
         if verdict == "accepted":
             self.plan = self._screened(plan)
-            if self._reported_from is not None and plan.report_seq >= self._reported_from:
+            if plan.saved and self._reported_from is not None and plan.report_seq >= self._reported_from:
                 self._unacknowledged.clear()  # the controller stores what it has charged before it plans
         return verdict
 

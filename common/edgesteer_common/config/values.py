@@ -111,6 +111,10 @@ class Rate(float):
             raise ValueError(fix) from None
         if span_s < 0.001 or not 0 <= (number := parse_number(amount)) <= 1e18:
             raise ValueError(fix)
-        rate = cls(number / span_s)
+        return cls.of(number / span_s, span_s)
+
+    @classmethod
+    def of(cls, per_s: float, span_s: float) -> Self:
+        rate = cls(per_s)
         rate.span_s = span_s
         return rate

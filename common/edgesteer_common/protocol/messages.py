@@ -189,6 +189,7 @@ class Plan(Message, kw_only=True):
     unguarded_share: Share = field(name="unguarded_stay", default=1.0)
     guard: Annotated[int, Meta(ge=0, le=10**7)] | None = None
     peers: Annotated[dict[Id, Peer], Meta(max_length=MAX_PEERS)] = {}
+    saved: bool = True  # false while the controller's store fails: the agent keeps its unacknowledged totals
 
     def topic(self) -> str:
         return plan_topic(self.site, self.service)

@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from edgesteer_common.errors import UserError
-from edgesteer_controller.budget.books import charged, history, rebudgeted
+from edgesteer_controller.budget.books import charged, history, rebudgeted, upgraded
 from edgesteer_controller.budget.calibration import calibrated
 from edgesteer_controller.budget.demand import curve_of, faded, halfway_level, learned
 from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
@@ -49,7 +49,7 @@ class Pacer:
         self._max_price = min(max_price, MAX_PRICE)
         self._top = max(math.log2(self._max_price), LOWEST + 1)
         self._rule = (RollingPeriod if rolling else FixedPeriods)(budget_per_slot or 0.0, period_slots, aim)
-        self.state = replace(state, books=rebudgeted(state.books, budget_per_slot, period_slots))
+        self.state = replace(state, books=rebudgeted(upgraded(state.books), budget_per_slot, period_slots))
 
     def choose(self, spend_at: Callable[[float], float], slots_left: float | None = None) -> float:
         """The present slot's price. `spend_at(price)` estimates its spend, and must not rise with the price.
@@ -86,6 +86,10 @@ class Pacer:
             calibration=calibrated(state.calibration, cost, slots, rule),
         )
 
+    def place(self, elapsed_slots: float, spent: float) -> None:
+        """Say where the present period stands, if periods are not simply counted off from the first slot."""
+        self.state = replace(self.state, books=replace(self.state.books, elapsed_slots=elapsed_slots, spent=spent))
+
     @property
     def spent(self) -> float:
         """The spend of the present period."""
@@ -115,7 +119,7 @@ class Pacer:
     def projection(self) -> float:
         """What the present period will have spent by its end: at the pace so far, as far as "auto" lets it."""
         books, period = self.state.books, self._rule.period_slots
-        known_slots = min(sum(slots for slots, _ in books.spans), period)
+        known_slots = min(sum(books.history.slots), period)
         pace = history(books, 0.0, period).at(known_slots) / known_slots if known_slots else 0.0
         unchecked = self.spent + pace * self.slots_left
         if self._v != "auto" or books.budget_per_slot is None:

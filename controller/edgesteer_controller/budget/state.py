@@ -1,29 +1,30 @@
-"""All that a pacer remembers: under 200 plain numbers, however long it has run."""
+"""All that a pacer remembers: under 700 plain numbers, however long it has run."""
 
 from typing import Annotated
 
 import msgspec
 
+from edgesteer_controller.budget.history import Amount, History
+
 STATE_VERSION = 1
 MAX_AMOUNT = 1e100
-MAX_SPANS = 32
 MAX_KNOTS = 40
 LOWEST, HIGHEST = -99.0, 99.0
 """The range of levels. A level is the binary logarithm of a price; the lowest stands for the price 0."""
 
-Amount = Annotated[float, msgspec.Meta(ge=0, le=1e200)]
 Level = Annotated[float, msgspec.Meta(ge=LOWEST, le=HIGHEST)]
 Spends = Annotated[tuple[Amount, ...], msgspec.Meta(max_length=MAX_KNOTS)]
 
 
 class Books(msgspec.Struct, frozen=True):
-    """What was spent. `spans` has (slots, cost) for the last period's worth of slots, newest first."""
+    """What was spent. `spans` is only read: it is the first release's form of `history`."""
 
     budget_per_slot: Amount | None = None
     elapsed_slots: Amount = 0.0
     spent: Amount = 0.0
     backlog: Amount = 0.0
-    spans: Annotated[tuple[tuple[Amount, Amount], ...], msgspec.Meta(max_length=MAX_SPANS)] = ()
+    spans: Annotated[tuple[tuple[Amount, Amount], ...], msgspec.Meta(max_length=32)] = ()
+    history: History = History()
 
 
 class Average(msgspec.Struct, frozen=True):

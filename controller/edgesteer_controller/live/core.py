@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from edgesteer_common.names import name_id
 from edgesteer_common.protocol.messages import MAX_SERVICES, Announcement, Lease, Message, Report
@@ -11,6 +11,7 @@ from edgesteer_controller.live.cluster.membership import Membership
 from edgesteer_controller.live.service import Outcome, ServiceLoop
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, unpack
+from edgesteer_controller.live.storage.store import Stored
 
 log = logging.getLogger(__name__)
 
@@ -21,10 +22,8 @@ _MAX_LOOPS = 4 * MAX_SERVICES  # so that one site's list of services cannot use 
 
 
 class Core:
-    def __init__(
-        self, settings: ControllerSettings, me: str, stored: Mapping[str, tuple[Checkpoint, float]], now: float
-    ) -> None:
-        """`stored` has each service's checkpoint, and its age in seconds."""
+    def __init__(self, settings: ControllerSettings, me: str, stored: Stored | None, now: float) -> None:
+        """With no `stored`, the store could not be read: call `restore` once it can."""
         self.settings = settings
         self.dropped: Counter[str] = Counter()
         self.membership = Membership(settings.slot, self.dropped)
@@ -33,13 +32,21 @@ class Core:
         self._throttle = Throttle(log)
         self._configured = {name.id for name in settings.services}
         self._names_checked = False
-        self.services = {
-            service: ServiceLoop(settings, service, me, state, now, age_s)
-            for service, (state, age_s) in stored.items()
-            if settings.steers(service)
-        }
+        self.services: dict[str, ServiceLoop] = {}
+        self._restored = False
+        if stored is not None:
+            self.restore(stored, now)
         for name in settings.services:
             self._loop(name)
+
+    def restore(self, stored: Stored, now: float) -> None:
+        """Until this call, a service is planned for only if another controller has handed over its state."""
+        self._restored = True
+        for service, (state, age_s) in stored.items():
+            if loop := self.services.get(service):
+                loop.restore(state, now - age_s)
+            elif self.settings.steers(service):
+                self.services[service] = ServiceLoop(self.settings, service, self._me, state, now, age_s)
 
     def receive(self, message: Message, now: float) -> None:
         if isinstance(message, Announcement):
@@ -55,7 +62,7 @@ class Core:
         for loop in self.services.values():
             loop.leadership.lose_touch(now)
 
-    def tick(self, connected: bool, now: float) -> Iterator[tuple[str, Outcome]]:
+    def tick(self, connected: bool, now: float, unix_s: float | None = None) -> Iterator[tuple[str, Outcome]]:
         """Run one slot, service by service. A fault in one does not stop the others."""
         if now - self._ticked_at > 2.5 * self.settings.slot:
             self.connect(now)
@@ -77,7 +84,8 @@ class Core:
         deadline_s = _SOLVING_SHARE * self.settings.slot / max(len(active), 1)
         for service, loop in active.items():
             try:
-                outcome = loop.tick(connected, deadline_s, now)
+                informed = self._restored or loop.leadership.leader is not None
+                outcome = loop.tick(connected and informed, deadline_s, now, unix_s)
             except Exception as error:
                 self._throttle.warn(f"fault {service}", f"{loop.state.name}: no plan this slot: {error!r}")
                 log.debug("the fault's traceback", exc_info=True)
@@ -122,6 +130,6 @@ class Core:
                 self._throttle.warn("services", f"ignoring service '{name}': the limit is {_MAX_LOOPS}. Use `only`")
                 return None
             drained = {site for loop in self.services.values() for site in loop.state.drained}
-            state = Checkpoint(name=str(name), slot_s=float(self.settings.slot), drained=drained)
+            state = Checkpoint(name=str(name), slot_s=float(self.settings.slot), drained=drained, books_id=self._me)
             self.services[service] = ServiceLoop(self.settings, service, self._me, state, self._listening_since)
         return self.services.get(service)

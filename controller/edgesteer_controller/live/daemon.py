@@ -4,17 +4,16 @@ import gc
 import logging
 import secrets
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from edgesteer_common.protocol.messages import announcement_topic, lease_topic, report_topic
+from edgesteer_common.protocol.messages import Plan, announcement_topic, lease_topic, report_topic
 from edgesteer_common.protocol.mqtt import Session
+from edgesteer_controller.live.clock import Clock
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.planning.planner import compile_all
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.live.storage.checkpoint import pack
 from edgesteer_controller.live.storage.recorder import Recorder
 from edgesteer_controller.live.storage.store import Store
 from edgesteer_controller.live.view import ServiceView
@@ -27,26 +26,27 @@ _WAKE_S = 0.2
 class Controller:
     """Other threads may read the public attributes, and change things inside `operating`."""
 
-    def __init__(self, settings: ControllerSettings) -> None:
+    def __init__(self, settings: ControllerSettings, clock: Clock | None = None) -> None:
         self.settings = settings
+        self._clock = clock or Clock()
         self.id = secrets.token_hex(4)
-        self.store = Store(settings.state_dir)
+        self.store = Store(settings.state_dir, self._clock)
         self.session = Session(settings, [announcement_topic(), report_topic(), lease_topic()])
         self.compiled = False
         self.views: list[ServiceView] = []
         self.slots = 0
         self.missed_slots = 0
         self.slot_busy_s = 0.0
-        self.ticked_at = time.monotonic()
+        self.ticked_at = self._clock.now()
         self.after_slot: list[Callable[[list[ServiceView]], None]] = []
-        self._core = Core(settings, self.id, self.store.load(), time.monotonic())
+        self._core = Core(settings, self.id, self.store.load(), self._clock.now())
         self._recorder = Recorder(settings.state_dir) if settings.record else None
         self._lock = threading.Lock()
         self._connections = 0
 
     @property
     def is_ready(self) -> bool:
-        return self.compiled and self.session.connected
+        return self.compiled and self.session.connected and not self.store.unread
 
     @property
     def dropped_messages(self) -> Counter[str]:
@@ -56,9 +56,15 @@ class Controller:
     def operating(self) -> Iterator[Core]:
         """Lend the core to another thread between slots, and save what it changed."""
         with self._lock:
+            now = self._clock.now()
+            for loop in self._core.services.values():
+                loop.note_time(now)
             yield self._core
-            for service, loop in self._core.services.items():
-                self.store.save(service, pack(loop.state))
+            checkpoints = {service: loop.checkpoint(now) for service, loop in self._core.services.items()}
+            self.store.save_all(checkpoints, durable=True)
+            for service, loop in self._core.services.items():  # so that a standby has it, if this one dies now
+                if loop.leadership.leading:
+                    self.session.publish(loop.lease(checkpoints[service], claims=False))
 
     def run(self, stop: threading.Event) -> None:
         self.session.start()
@@ -94,10 +100,10 @@ class Controller:
         self.compiled = not worker.is_alive()
 
     def _loop(self, stop: threading.Event) -> None:
-        slot_s, due_at = self.settings.slot, time.monotonic()
+        slot_s, due_at = self.settings.slot, self._clock.now()
         while not stop.is_set():
-            self._listen(min(due_at - time.monotonic(), _WAKE_S))
-            if (late_s := time.monotonic() - due_at) >= 0:
+            self._listen(min(due_at - self._clock.now(), _WAKE_S))
+            if (late_s := self._clock.now() - due_at) >= 0:
                 missed = int(late_s / slot_s)
                 self.missed_slots += missed
                 due_at += (missed + 1) * slot_s
@@ -105,7 +111,7 @@ class Controller:
 
     def _listen(self, timeout_s: float) -> None:
         messages = self.session.inbox.take(timeout_s)
-        now = time.monotonic()
+        now = self._clock.now()
         with self._lock:
             if self._connections != self.session.connections:
                 self._connections = self.session.connections
@@ -114,11 +120,15 @@ class Controller:
                 self._core.receive(message, now)
 
     def _run_slot(self) -> None:
-        started = time.monotonic()
+        started = self._clock.now()
         with self._lock:
-            for service, outcome in self._core.tick(self.session.connected, started):
-                self.store.save(service, outcome.checkpoint)
+            if self.store.unread and (stored := self.store.load()) is not None:
+                self._core.restore(stored, started)
+            for service, outcome in self._core.tick(self.session.connected, started, self._clock.unix_s()):
+                saved = self.store.save(service, outcome.checkpoint)
                 for message in outcome.messages:
+                    if isinstance(message, Plan):
+                        message.saved = saved
                     self.session.publish(message)
                 if self._recorder and outcome.problem:
                     self._recorder.add(service, outcome.problem)
@@ -126,5 +136,5 @@ class Controller:
         for listener in self.after_slot:
             listener(self.views)
         self.slots += 1
-        self.ticked_at = time.monotonic()
+        self.ticked_at = self._clock.now()
         self.slot_busy_s = self.ticked_at - started

@@ -5,9 +5,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
+from msgspec.structs import replace
+
 from edgesteer_common.protocol.messages import Lease, Plan, Report, ServiceReport
-from edgesteer_controller.live.accounting import ledger
+from edgesteer_controller.live.accounting import changes, ledger
+from edgesteer_controller.live.accounting.merging import Dated, has_news, merged
 from edgesteer_controller.live.accounting.spending import Spending
+from edgesteer_controller.live.cluster.abridging import MAX_LEASE_BYTES, abridged
 from edgesteer_controller.live.cluster.leadership import Leadership
 from edgesteer_controller.live.estimation.estimator import Estimate, Estimator
 from edgesteer_controller.live.estimation.site_state import SiteState
@@ -57,7 +61,8 @@ class ServiceLoop:
         self._planner = Planner(settings, service_id)
         self._narrator = Narrator()
         self._narrated_at = since
-        self._charged_until = since - age_s
+        self._charged_until = since - age_s - state.lag_s
+        self._has_news = False
         self._spend_per_s = self._solve_s = 0.0
 
     @property
@@ -74,23 +79,45 @@ class ServiceLoop:
         """Raises `ValueError` if its checkpoint cannot be read."""
         if lease.controller == self._me:
             return
-        state, leader = unpack(lease.checkpoint), self.leadership.leader
-        if leader is None and lease.seq < self.state.seq:
+        theirs, leader = unpack(lease.checkpoint), self.leadership.leader
+        ours, heard = Dated(self.state, self._charged_until), Dated(theirs, now - theirs.lag_s)
+        if lease.term and leader is None and lease.seq < self.state.seq:
             # It began without our stored state, which covers more slots. Take over above its term, and it will yield.
             self.state.term = max(self.state.term, lease.term)
-            return
-        if self.leadership.hear(lease, self.state.term, self.state.seq, now):
-            self.state, self._charged_until = state, now
-            self.spending = Spending(self._settings, self.id, state)
+        elif lease.term and self.leadership.hear(lease, self.state.term, self.state.seq, now):
+            told = replace(theirs)
+            self._take(self._merged(heard, ours) if theirs.books_id else heard)  # the first release cannot merge
+            self._has_news = has_news(self.state, told)
             if lease.controller != leader:
-                log.info("%s: another controller (%s) leads; this one stands by", state.name, lease.controller)
+                log.info("%s: another controller (%s) leads; this one stands by", theirs.name, lease.controller)
+            return
+        self._take(self._merged(ours, heard))
+
+    def restore(self, stored: Checkpoint, saved_at: float) -> None:
+        """Take in what the store holds, if it could not be read at the start."""
+        ours, old = Dated(self.state, self._charged_until), Dated(stored, saved_at - stored.lag_s)
+        self._take(self._merged(ours, old) if self.leadership.leader else self._merged(old, ours))
+
+    def note_time(self, now: float) -> None:
+        """Call before an operator's change, which is timed by it."""
+        self.state.lag_s = max(now - self._charged_until, 0.0)
+
+    def checkpoint(self, now: float) -> bytes:
+        self.note_time(now)
+        return pack(self.state)
+
+    def lease(self, checkpoint: bytes, claims: bool) -> Lease:
+        """One that claims no lead has term 0. It only tells other controllers of spend or changes that they lack."""
+        term, seq = (self.state.term, self.state.seq) if claims else (0, 0)
+        fitting = checkpoint if len(checkpoint) <= MAX_LEASE_BYTES else abridged(self.state)
+        return Lease(service=self.id, controller=self._me, term=term, seq=seq, checkpoint=fitting)
 
     def change_budget(self, per_s: float | None, period_s: float) -> None:
-        self.state.budget_change = self.spending.change(per_s, period_s)
+        changes.set_budget(self.state, self.spending.change(per_s, period_s))
         self.spending = Spending(self._settings, self.id, self.state)
 
     def reset_budget(self) -> None:
-        self.state.budget_change = None
+        changes.set_budget(self.state, None)
         self.spending = Spending(self._settings, self.id, self.state)
 
     def forget(self, before: float) -> None:
@@ -103,7 +130,7 @@ class ServiceLoop:
         self.view = None
         self.leadership.lose_touch(now)
 
-    def tick(self, connected: bool, deadline_s: float, now: float) -> Outcome:
+    def tick(self, connected: bool, deadline_s: float, now: float, unix_s: float | None = None) -> Outcome:
         if not connected:
             self.leadership.lose_touch(now)
         elif self.leadership.takes_over(now):
@@ -111,20 +138,26 @@ class ServiceLoop:
             log.info("%s: this controller leads, in term %d", self.state.name, self.state.term)
         planning = connected and self.leadership.leading
         if self.leadership.leading:
-            self._charge(now)
+            self._charge(now, unix_s)
             self.state.seq += planning
         estimate = self._estimator.estimate(self.state, now) if self.sites_heard else None
         decision = self._decide(estimate, deadline_s) if estimate and planning else None
         self._show(estimate, decision, now)
-        outcome = Outcome(pack(self.state), problem=decision.problem if decision else None)
+        outcome = Outcome(self.checkpoint(now), problem=decision.problem if decision else None)
         if planning:
-            outcome.messages = [
-                self._lease(outcome.checkpoint),
-                *(self._plans(estimate, decision) if estimate and decision else ()),
-            ]
+            outcome.messages += self._plans(estimate, decision) if estimate and decision else ()
+        if planning or (connected and self._has_news):
+            outcome.messages.append(self.lease(outcome.checkpoint, planning))  # last: a broker may hang up on it
         return outcome
 
-    def _charge(self, now: float) -> None:
+    def _merged(self, leader: Dated, other: Dated) -> Dated:
+        return merged(leader, other, self._links, self.spending.period_s)
+
+    def _take(self, dated: Dated) -> None:
+        self.state, self._charged_until = dated
+        self.spending = Spending(self._settings, self.id, self.state)
+
+    def _charge(self, now: float, unix_s: float | None) -> None:
         total = ledger.Charge()
         for site, site_state in self.sites_heard.items():
             if site_state.uncharged:
@@ -133,7 +166,7 @@ class ServiceLoop:
                     ledger.charge(self.state, self._links, site, site_state.report.proxy_epoch, site_state.part)
                 )
         elapsed_s, self._charged_until = now - self._charged_until, now
-        self.spending.charge(total.cost, elapsed_s)
+        self.spending.charge(total.cost, elapsed_s, unix_s)
         self._spend_per_s = total.cost / max(elapsed_s, self._settings.slot / 2)
         self.state.total_forwards = min(self.state.total_forwards + total.requests, 2**62)
         if total.requests:
@@ -149,11 +182,6 @@ class ServiceLoop:
             self.spending.pricer.charge(decision.spend_per_s * self._settings.slot)
         self.state.pacer = self.spending.pacer.state
         return decision
-
-    def _lease(self, checkpoint: bytes) -> Lease:
-        return Lease(
-            service=self.id, controller=self._me, term=self.state.term, seq=self.state.seq, checkpoint=checkpoint
-        )
 
     def _plans(self, estimate: Estimate, decision: Decision) -> list[Plan]:
         slot_s = float(self._settings.slot)

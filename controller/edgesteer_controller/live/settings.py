@@ -1,8 +1,12 @@
 """The controller's settings file."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
+from datetime import datetime
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Meta, Struct, field
 
@@ -18,14 +22,56 @@ _MIN_DEFAULT_PERIOD_S = 60.0
 _MAX_PERIOD_S = 366 * 86400.0
 
 
+class Start:
+    """A date, with or without a time and an offset from UTC. TOML may give it bare or in quotes."""
+
+    def __init__(self, moment: datetime) -> None:
+        self.moment = moment
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Start) and self.moment.isoformat() == other.moment.isoformat()
+
+    @classmethod
+    def parse(cls, value: object) -> "Start":
+        with suppress(ValueError):
+            if 1971 <= (moment := datetime.fromisoformat(str(value).strip().upper())).year <= 2200:
+                return cls(moment)
+        raise ValueError("write a date between 1971 and 2200, such as 2026-01-01T00:00:00+01:00")
+
+
+class Zone(str):
+    """The name of a time zone, in any letter case."""
+
+    @classmethod
+    def parse(cls, value: object) -> "Zone":
+        known = {name.lower(): name for name in available_timezones()}
+        if (name := known.get(str(value).strip().lower())) is None:
+            close = get_close_matches(str(value).lower(), known, n=1)
+            raise ValueError(f'name a time zone, such as "{known[close[0]] if close else "Europe/Berlin"}"')
+        return cls(name)
+
+
 class ServicePolicy(Struct, kw_only=True):
     budget: Rate | None = None
     budget_period: Duration | None = None
+    budget_start: Start | None = None
+    budget_zone: Zone | None = None
     forward_cost: Cost = 1.0
     cost_per_byte: Cost = 0.0
     over_budget: Literal["serve", "reject"] = "serve"
     v: Literal["auto"] | Annotated[float, Meta(gt=0, le=1e30)] = "auto"
     guard: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.budget_zone and not self.budget_start:
+            raise ValueError(f"budget_zone = '{self.budget_zone}': it is the zone of budget_start. Add that too")
+
+    def first_start(self) -> datetime | None:
+        """When some fixed period starts, in the zone whose calendar they all follow."""
+        if self.budget_start is None or self.budget_zone is None:
+            return self.budget_start and self.budget_start.moment
+        moment, zone = self.budget_start.moment, ZoneInfo(str(self.budget_zone))
+        return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
 
 
 class LinkSettings(Struct, kw_only=True):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 
 from edgesteer_common.config.values import Duration, Rate
+from edgesteer_controller.live.accounting import changes
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.daemon import Controller
 from edgesteer_controller.live.service import ServiceLoop
@@ -35,7 +36,7 @@ class Operations:
                         409, f"requests for {loop.state.name} could fail: {risk}. To drain anyway, use --force."
                     )
             for loop in loops:
-                loop.state.drained.add(site)
+                changes.set_drained(loop.state, site, True)
             return f"draining {sites[site]}"
 
         return self._change(_services(None), apply)
@@ -44,7 +45,7 @@ class Operations:
         def apply(loops: list[ServiceLoop]) -> str:
             site = find("site", name, sites := _site_names(loops))
             for loop in loops:
-                loop.state.drained.discard(site)
+                changes.set_drained(loop.state, site, False)
             return f"{sites[site]} takes requests again"
 
         return self._change(_services(None), apply)
@@ -54,7 +55,7 @@ class Operations:
             if paused:
                 self._refuse_in_shadow()
             for loop in loops:
-                loop.state.paused = paused
+                changes.set_paused(loop.state, paused)
             return f"steering is {'paused' if paused else 'on'} for {_names(loops)}"
 
         return self._change(_services(service), apply)
@@ -76,12 +77,11 @@ class Operations:
         return self._change(_services(service), apply)
 
     def _terms(self, loop: ServiceLoop, budget: str | None, period: str | None) -> tuple[float | None, float]:
-        settings, per_s, period_s = self._controller.settings, loop.spending.per_s, loop.spending.period_s
+        settings, rate, period_s = self._controller.settings, loop.spending.rate, loop.spending.period_s
         try:
             what = f"budget {budget!r}"
             if budget is not None:
                 rate = None if budget.strip().lower() == "none" else Rate.parse(budget)
-                per_s = None if rate is None else min(float(rate), 1e18)
                 usual_s = settings.default_period_s(rate)
                 period_s = float(settings.service(loop.id).budget_period or usual_s)
             what = f"period {period!r}"
@@ -89,7 +89,7 @@ class Operations:
                 raise ValueError(fix)
         except ValueError as error:
             raise Refusal(422, f"{what}: {error}") from None
-        return per_s, period_s
+        return rate, period_s
 
     def _change(self, select: _Select, apply: _Apply) -> Change:
         """`apply` makes the change and describes it. If it refuses, it must have changed nothing."""
@@ -132,7 +132,7 @@ def _services(name: str | None) -> _Select:
 
 
 def _ours(loops: list[ServiceLoop]) -> tuple[list[ServiceLoop], list[ServiceLoop]]:
-    """Those that this controller may change, and the others. The leader's next lease would undo a standby's change."""
+    """Those that this controller may change, and the others."""
     elsewhere = [loop for loop in loops if loop.leadership.leader and not loop.leadership.leading]
     if len(elsewhere) == len(loops):
         raise Refusal(409, f"this controller stands by, and another leads {_names(loops)}. Make the change there.")

@@ -2,12 +2,17 @@
 
 import math
 
+from msgspec.structs import replace
+
+from edgesteer_common.config.values import Rate
 from edgesteer_controller.budget import Pacer, PacerState
+from edgesteer_controller.live.accounting import periods
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import BudgetChange, Checkpoint
 from edgesteer_controller.live.view import BudgetView
 
 _AIM = 0.96  # spend is measured late and comes in bursts, so aim a little under
+_RELEASED_BOOKS = "released"
 
 
 class Spending:
@@ -19,24 +24,37 @@ class Spending:
         self._configured = per_s, float(service.budget_period or settings.default_period_s(service.budget))
         if state.budget_change and state.budget_change.replaces != self._configured:
             state.budget_change = None
-        change = state.budget_change
-        self.per_s, self.period_s = (change.per_s, change.period_s) if change else self._configured
+        terms = state.budget_change or self.change(service.budget, self._configured[1])
+        self.per_s, self.period_s, self._span_s = terms.per_s, terms.period_s, terms.span_s
+        self._first_start = service.first_start()
         self._slot_s = float(settings.slot)
         self._v = service.v
+        self._shadow = settings.shadow
         self._state = state
-        if state.slot_s != self._slot_s:
-            state.pacer, state.slot_s = self._in_new_slots(state), self._slot_s
-        self.pacer = self._pacer(state.pacer)
-        # In shadow nothing is spent, so predictions are charged to books of their own.
-        self.pricer = self._pacer(None) if settings.shadow else self.pacer
+        self._open_books()
+        self._period = self._present_period()
+        self._make_pacers(None)
+        self._enter_period()
+
+    @property
+    def rate(self) -> Rate | None:
+        """The budget as it was written."""
+        return None if self.per_s is None else Rate.of(self.per_s, self._span_s)
 
     def change(self, per_s: float | None, period_s: float) -> BudgetChange:
-        return BudgetChange(per_s, period_s, self._configured)
+        """`per_s` may be a `Rate`, which knows its unit."""
+        span_s = min(float(getattr(per_s, "span_s", 1.0)), 1e9)
+        return BudgetChange(None if per_s is None else min(float(per_s), 1e18), period_s, self._configured, span_s)
 
-    def charge(self, cost: float, elapsed_s: float) -> None:
+    def charge(self, cost: float, elapsed_s: float, unix_s: float | None = None) -> None:
+        """`unix_s` is the time of day. While it is unknown or absurd, the books reckon it from the last likely one."""
+        state = self._state
         self.pacer.charge(cost, elapsed_s / self._slot_s)
-        self._state.total_spend = min(self._state.total_spend + cost, 1e18)
-        self._state.pacer = self.pacer.state
+        state.pacer = self.pacer.state
+        state.total_spend = min(state.total_spend + cost, 1e18)
+        state.clock_s += elapsed_s
+        state.unix_s = unix_s if unix_s and periods.is_likely(unix_s) else state.unix_s and state.unix_s + elapsed_s
+        self._enter_period()
 
     @property
     def is_over(self) -> bool:
@@ -44,13 +62,13 @@ class Spending:
         pacer = self.pricer
         if self.per_s is None or pacer.backlog == 0:
             return False
-        return pacer.spent > self.per_s * self.period_s or not pacer.can_be_met
+        return pacer.spent > self.per_s * self._period.paid_s or not pacer.can_be_met
 
     def view(self, price_s: float) -> BudgetView:
         pacer = self.pricer
         return BudgetView(
-            per_s=self.per_s,
-            period_s=self.period_s,
+            per_s=self._paced_per_s(),
+            period_s=self._period.length_s,
             period_left_s=pacer.slots_left * self._slot_s,
             spent=pacer.spent,
             projected=pacer.projection,
@@ -63,12 +81,42 @@ class Spending:
             set_by_operator=self._state.budget_change is not None,
         )
 
-    def _pacer(self, state: PacerState | None) -> Pacer:
-        per_slot = None if self.per_s is None else self.per_s * self._slot_s
-        return Pacer(per_slot, self.period_s / self._slot_s, self._v, state, aim=_AIM)
+    def _open_books(self) -> None:
+        """Bring a checkpoint of the first release, or of another slot length, up to date."""
+        state, books = self._state, self._state.pacer.books
+        if state.books_id is None:
+            state.books_id = _RELEASED_BOOKS
+        if state.slot_s != self._slot_s:
+            books = replace(books, history=books.history.rescaled(state.slot_s / self._slot_s))
+            state.pacer, state.slot_s = PacerState(books=books), self._slot_s
 
-    def _in_new_slots(self, state: Checkpoint) -> PacerState:
-        """Carry the period's spend and its elapsed time over to another slot length."""
-        pacer, books = self._pacer(None), state.pacer.books
-        pacer.charge(books.spent, books.elapsed_slots * state.slot_s / self._slot_s)
-        return pacer.state
+    def _present_period(self) -> periods.Period:
+        """A calendar is of no use until some controller has known the time of day. Periods roll until then."""
+        state = self._state
+        if self._first_start is None or not (state.unix_s and periods.is_likely(state.unix_s)):
+            return periods.counted_period(state.clock_s, self.period_s)
+        return periods.calendar_period(state.unix_s, self._first_start, self.period_s, self._span_s)
+
+    def _enter_period(self) -> None:
+        last, period = self._period, self._present_period()
+        self._period = period
+        if (period.length_s, period.paid_s, period.fixed) != (last.length_s, last.paid_s, last.fixed):
+            self._make_pacers(self.pricer.state)
+        self.pacer.place(period.elapsed_s / self._slot_s, periods.spent_in(period, self.period_s, self._state))
+        if self._shadow:
+            elapsed_slots = period.elapsed_s / self._slot_s
+            self.pricer.place(elapsed_slots, float(self.pricer.state.books.history.spent_in(elapsed_slots)))
+        self._state.pacer = self.pacer.state
+
+    def _paced_per_s(self) -> float | None:
+        return None if self.per_s is None else self.per_s * (self._period.paid_s / self._period.length_s)
+
+    def _make_pacers(self, predicted: PacerState | None) -> None:
+        """In shadow nothing is spent, so predictions are charged to books of their own."""
+        self.pacer = self._pacer(self._state.pacer)
+        self.pricer = self._pacer(predicted) if self._shadow else self.pacer
+
+    def _pacer(self, state: PacerState | None) -> Pacer:
+        per_s, period = self._paced_per_s(), self._period
+        per_slot = None if per_s is None else per_s * self._slot_s
+        return Pacer(per_slot, period.length_s / self._slot_s, self._v, state, aim=_AIM, rolling=not period.fixed)

@@ -5,6 +5,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,14 @@ store = Store(Path(sys.argv[1]))
 for seq in range(1, 100_000):
     store.save("s", pack(Checkpoint(name="s", seq=seq, total_spend=seq, drained={f"s{n}" for n in range(seq % 3000)})))
     print(seq, flush=True)
+"""
+READER = """
+import resource, sys
+from pathlib import Path
+from edgesteer_controller.live.storage.store import Store
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+store = Store(Path(sys.argv[1]))
+print(store.load()["s"][0].seq, store.save("s", b""))
 """
 
 
@@ -97,3 +106,36 @@ def test_a_store_from_a_later_release_is_refused_and_left_alone(tmp_path):
     with pytest.raises(UserError, match=r"has format 2.*Upgrade"):
         Store(tmp_path).load()
     assert [path.name for path in tmp_path.iterdir()] == ["controller.db"]
+
+
+def test_a_locked_store_is_neither_taken_for_empty_nor_written_over(tmp_path):
+    first = Store(tmp_path)
+    first.save("s", pack(Checkpoint(name="s", seq=7)))
+    first.database.close()
+    store = Store(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "controller.db")) as backup:
+        backup.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+        assert store.load() is None and "another program has locked it" in store.database.trouble
+    assert not store.save("s", pack(Checkpoint(name="s")))
+    assert store.load()["s"][0].seq == 7 and store.database.trouble is None
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_a_store_is_read_whole_where_no_file_can_grow(tmp_path, killed):
+    """After a kill, the latest saves are in the write-ahead log."""
+    writer = Store(tmp_path)
+    writer.save("s", pack(Checkpoint(name="s", seq=7)))
+    if not killed:
+        writer.database.close()
+    shutil.copytree(tmp_path, tmp_path / "copy", ignore=shutil.ignore_patterns("*-shm", "copy"))
+    read = subprocess.run([sys.executable, "-c", READER, tmp_path / "copy"], capture_output=True, text=True, check=True)
+    assert read.stdout.split() == ["7", "False"]
+
+
+def test_what_could_not_be_saved_is_saved_with_the_next_service(tmp_path):
+    store = Store(tmp_path)
+    store.load()
+    store.database.read("PRAGMA query_only = 1")
+    assert not store.save("resting", pack(Checkpoint(name="resting", paused=True)))
+    assert store.save("busy", pack(Checkpoint(name="busy")))
+    assert store.load()["resting"][0].paused
