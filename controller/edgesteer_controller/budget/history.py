@@ -7,7 +7,7 @@ from typing import Annotated
 
 import msgspec
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 Amount = Annotated[float, msgspec.Meta(ge=0, le=1e200)]
 Floats = NDArray[np.float64]
@@ -31,7 +31,7 @@ class History(msgspec.Struct, frozen=True):
         """The age of each span's ends, from 0, and the spend since then."""
         return np.cumsum((0.0, *self.slots)), np.cumsum((0.0, *self.costs))
 
-    def spent_in(self, last_slots: ArrayLike) -> Floats:
+    def spent_in(self, last_slots: float | Floats) -> Floats:
         """The spend of the last so many slots, if each span spent evenly."""
         return np.asarray(np.interp(last_slots, *self.edges()))
 

@@ -69,7 +69,7 @@ class ServicePolicy(Struct, kw_only=True):
     def first_start(self) -> datetime | None:
         """When some fixed period starts, in the zone whose calendar they all follow."""
         if self.budget_start is None or self.budget_zone is None:
-            return self.budget_start and self.budget_start.moment
+            return self.budget_start.moment if self.budget_start else None
         moment, zone = self.budget_start.moment, ZoneInfo(str(self.budget_zone))
         return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
 
