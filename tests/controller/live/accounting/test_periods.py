@@ -68,7 +68,9 @@ def test_a_new_month_starts_afresh_and_an_outage_is_split_between_the_two():
     assert books.at("2026-02-01T01:00+01:00", 400, 4 * HOUR_S).spent == pytest.approx(100)
 
 
-@pytest.mark.parametrize("wrong", ["1970-01-01T00:00Z", "2026-01-31T22:00Z", "2026-01-31T23:00Z", "2026-01-10T00:00Z", "2036-05-01T00:00Z"])
+@pytest.mark.parametrize(
+    "wrong", ["1970-01-01T00:00Z", "2026-01-31T22:00Z", "2026-01-31T23:00Z", "2026-01-10T00:00Z", "2036-05-01T00:00Z"]
+)
 def test_a_clock_that_steps_away_and_back_grants_nothing_anew(wrong):
     books = Books()
     books.at("2026-02-01T05:00Z", 2000, HOUR_S)
