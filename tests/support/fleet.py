@@ -1,6 +1,5 @@
 """A real broker, real agents with their proxies, and real controllers, all on loopback."""
 
-import contextlib
 import json
 import os
 import signal
@@ -10,7 +9,7 @@ import urllib.request
 
 import tomli_w
 
-from edgesteer_common.runtime.host import try_lock
+from edgesteer_common.cli.diagnosis import is_held
 from tests.support.basics import EDGESTEER, free_port, need, wait_for
 from tests.support.traffic import Service
 
@@ -92,10 +91,7 @@ class Agent(Process):
         return json.loads((self.folder / "state/proxy.json").read_text())["pid"]
 
     def proxy_runs(self):
-        path = self.folder / "state/proxy.lock"
-        lock = try_lock(path) if path.exists() else contextlib.nullcontext()
-        with lock or contextlib.nullcontext():
-            return lock is None
+        return any(map(is_held, self.folder.glob("state/proxy*.lock")))
 
     def kill_proxy(self):
         if self.proxy_runs():

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from edgesteer_agent.readings import Reading
 from edgesteer_agent.routing import Routing
+from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.protocol.messages import Abilities
 
 
@@ -21,6 +22,12 @@ class Actuator(Protocol):
     def start(self, routings: Mapping[str, Routing]) -> None:
         """Start the proxy with these routings, or adopt the one that runs. Raises `UserError` if that cannot be."""
 
+    def reload(self, settings: AgentSettings, routings: Mapping[str, Routing]) -> None:
+        """Put new settings and certificates in force, with no request refused or cut and no count lost.
+
+        Raises `UserError` if that cannot be, and then the old ones stay.
+        """
+
     def supervise(self, routings: Mapping[str, Routing]) -> None:
         """Called several times a second: start the proxy again if it has died."""
 
@@ -28,7 +35,7 @@ class Actuator(Protocol):
         """Put the routing in force, with no harm to any request, and read it back."""
 
     def stop(self) -> None:
-        """Let requests in flight finish, and stop the proxy if the agent runs it."""
+        """Stop the proxy if the agent runs it, once its requests have ended or the longest `timeout` has passed."""
 
 
 class Telemetry(Protocol):
@@ -39,7 +46,7 @@ class Telemetry(Protocol):
         """An id that changes exactly when the proxy's counters start again from zero, and outlasts the agent."""
 
     def read(self) -> dict[str, Reading]:
-        """By service id. May raise `ProxyError`."""
+        """By service id. May raise `ProxyError`. After the actuator's `stop`, it gives the last counts."""
 
 
 class Driver(NamedTuple):

@@ -29,7 +29,7 @@ class StateFile(Generic[T]):
             fields = msgspec.json.decode(self._path.read_bytes(), type=dict)
             if fields.get("version") != FORMAT_VERSION:
                 raise ValueError(f"it has format {fields.get('version')}, and this release reads {FORMAT_VERSION}")
-            return msgspec.convert(fields, self._kind)
+            return msgspec.convert(fields, self._kind, str_keys=True)
         except FileNotFoundError:
             pass
         except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import pytest
@@ -22,18 +23,40 @@ class Gateway:
         self.name, self.service = name, Service(name)
         self.port, self.peer_port = free_port(), free_port()
         self.address = Address(f"127.0.0.1:{self.peer_port}")
-        service = {
+        self._service_fields = {
             "listen": f"127.0.0.1:{self.port}",
             "peer_listen": str(self.address),
             "upstream": self.service.address,
             "workers": 4,
             **settings,
         }
-        fields = {"site": name, "broker": "mqtt://127.0.0.1:1", "proxy": proxy, "state_dir": str(folder)}
-        self.settings = convert({**fields, "services": {"Line 2": service}}, AgentSettings, "test")
+        self._fields = {"site": name, "broker": "mqtt://127.0.0.1:1", "proxy": proxy, "state_dir": str(folder)}
+        self.settings = self.settings_with()
         folder.mkdir(parents=True)
-        self.routing = Routing(Address(self.service.address), limit=100)
+        replicas = next(iter(self.settings.services.values())).replicas
+        self.routing = Routing(next(iter(replicas), None), limit=100, replicas=replicas)
         self.timings = []
+        self.driver = make_driver(self.settings)
+        self.driver.actuator.start({SERVICE: self.routing})
+
+    @property
+    def pid(self):
+        return json.loads((self.settings.state_dir / "proxy.json").read_text())["pid"]
+
+    def settings_with(self, others=None, **changes):
+        """A key that is set to None is left out."""
+        service = {key: value for key, value in (self._service_fields | changes).items() if value is not None}
+        return convert({**self._fields, "services": {"Line 2": service, **(others or {})}}, AgentSettings, "test")
+
+    def reload(self, **changes):
+        settings = self.settings_with(**changes)
+        self.driver.actuator.reload(settings, {SERVICE: self.routing})
+        self.settings = settings
+
+    def restart_agent(self, **changes):
+        """Make a new driver, and leave the proxy running for it."""
+        self.driver.actuator._proxy.tap.close()
+        self.settings = self.settings_with(**changes) if changes else self.settings
         self.driver = make_driver(self.settings)
         self.driver.actuator.start({SERVICE: self.routing})
 

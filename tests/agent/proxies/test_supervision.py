@@ -1,33 +1,17 @@
 """Starting, adopting, restarting and stopping each real proxy."""
 
-import json
 import os
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from msgspec.structs import replace
 
 from edgesteer_agent.proxies.admin import exchange
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.registry import make_driver
-from edgesteer_common.config.values import Duration
 from edgesteer_common.errors import UserError
-from tests.agent.proxies.conftest import SERVICE
 from tests.support.basics import wait_for
 from tests.support.traffic import call, sites_of
-
-
-def pid_of(gateway):
-    return json.loads((gateway.settings.state_dir / "proxy.json").read_text())["pid"]
-
-
-def succeed(gateway, settings=None):
-    """Give the gateway a new driver, as a restarted agent would."""
-    gateway.driver.actuator._proxy.tap.close()
-    gateway.driver = make_driver(settings or gateway.settings)
-    gateway.driver.actuator.start({SERVICE: gateway.routing})
 
 
 def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
@@ -36,7 +20,7 @@ def test_a_killed_proxy_comes_back_with_its_routing_as_a_new_run(gateway):
     north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
     proxy_epoch = north.driver.telemetry.proxy_epoch
-    os.kill(pid_of(north), signal.SIGKILL)
+    os.kill(north.pid, signal.SIGKILL)
     wait_for(lambda: north.supervise() or north.driver.telemetry.proxy_epoch != proxy_epoch, "a new run")
     assert sites_of(north.port, 3) == {"south": 3}
     assert north.read().counts["south"].requests == 3
@@ -47,9 +31,9 @@ def test_the_next_agent_adopts_the_proxy_with_its_counters(gateway):
     north.meet(south)
     north.steer(local_share=0, weights={"south": 10_000})
     sites_of(north.port, 10)
-    before = (pid_of(north), north.driver.telemetry.proxy_epoch)
-    succeed(north)
-    assert (pid_of(north), north.driver.telemetry.proxy_epoch) == before
+    before = (north.pid, north.driver.telemetry.proxy_epoch)
+    north.restart_agent()
+    assert (north.pid, north.driver.telemetry.proxy_epoch) == before
     assert north.read().counts["south"].requests == 10
     north.steer(local_share=10_000)
     assert sites_of(north.port, 3) == {"north": 3}
@@ -58,19 +42,18 @@ def test_the_next_agent_adopts_the_proxy_with_its_counters(gateway):
 
 def test_a_proxy_with_other_settings_is_replaced(gateway):
     north = gateway("north")
-    proxy_epoch = north.driver.telemetry.proxy_epoch
-    services = {name: replace(service, timeout=Duration(5)) for name, service in north.settings.services.items()}
-    succeed(north, replace(north.settings, services=services))
-    assert north.driver.telemetry.proxy_epoch != proxy_epoch
+    pid = north.pid
+    north.restart_agent(timeout="5s")
+    assert north.pid != pid
     assert call(north.port).site == "north"
 
 
 def test_a_proxy_whose_record_is_damaged_is_replaced(gateway):
     north = gateway("north")
-    pid = pid_of(north)
+    pid = north.pid
     (north.settings.state_dir / "proxy.json").write_text("{")
-    succeed(north)
-    assert pid_of(north) != pid
+    north.restart_agent()
+    assert north.pid != pid
     assert call(north.port).site == "north"
 
 
@@ -84,14 +67,14 @@ def test_stopping_lets_requests_in_flight_finish(gateway):
         north.service.release.set()
     assert (held.result().status, stopping.result()) == (200, None)
     with pytest.raises(ProcessLookupError):
-        os.kill(pid_of(north), 0)
+        os.kill(north.pid, 0)
 
 
 def test_a_port_in_use_is_named_with_the_fix(gateway):
     north = gateway("north")
     north.driver.actuator.stop()
     with socket.create_server(("127.0.0.1", north.port)), pytest.raises(UserError) as refusal:
-        succeed(north)
+        north.restart_agent()
     assert f"services.Line 2.listen = '127.0.0.1:{north.port}': the port is in use. Stop" in str(refusal.value)
 
 

@@ -10,8 +10,8 @@ from edgesteer_common.cli.diagnosis import Finding
 
 
 def make_driver(settings: AgentSettings) -> Driver:
-    return managed_driver(settings, Envoy(settings))
+    return managed_driver(settings, Envoy)
 
 
 def check(settings: AgentSettings) -> Iterator[Finding]:
-    return check_managed(settings, Envoy(settings))
+    return check_managed(settings, Envoy)

@@ -38,8 +38,8 @@ _UNSENT = (
 class Envoy(Dialect):
     program = "envoy"
 
-    def __init__(self, settings: AgentSettings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
+        super().__init__(settings, generation)
         self._hosts: dict[str, dict[str, Address]] = {name.id: {} for name in settings.services}
         self._hosts_checked: set[str] = set()
         self._inbound_in_flight = dict.fromkeys(self._hosts, 0.0)

@@ -23,14 +23,14 @@ class Backend:
         self.frontends = names.frontend
         self.has_guard = names.guard is not None
         self._key = key
-        self._names = names
+        self.names = names
         self._socket = socket
         self._peers = names.peer_servers
         self._destinations = dict.fromkeys(names.local, LOCAL) | {server: site for site, server in self._peers.items()}
         self._unnamed_peers: set[str] = set()
 
     def destination(self, backend: str, server: str) -> str | None:
-        if backend == self._names.inbound:
+        if backend == self.names.inbound:
             return None if server == "BACKEND" else INBOUND
         return self._destinations.get(server) if backend == self.name else None
 
@@ -49,7 +49,7 @@ class Backend:
         return reading
 
     def weights(self) -> dict[str, int]:
-        servers = self._names.servers
+        servers = self.names.servers
         reply = self._socket.ask(";".join(f"get weight {self.name}/{server}" for server in servers))
         if len(weights := re.findall(r"^(\d+) \(initial", reply, re.MULTILINE)) != len(servers):
             raise ProxyError(f"backend '{self.name}' no longer has all of {', '.join(servers)}")
@@ -59,9 +59,9 @@ class Backend:
         """`found` has the operator's weights, whose ratio holds among the local servers."""
         self._unnamed_peers = routing.peers.keys() - self._peers.keys()
         away = {server: routing.weights.get(site, 0) for site, server in self._peers.items()}
-        here: dict[str, int] = {server: found.get(server, 1) for server in self._names.local}
+        here: dict[str, int] = {server: found.get(server, 1) for server in self.names.local}
         here = here if any(here.values()) else dict.fromkeys(here, 1)
-        if self._names.guard:
+        if self.names.guard:
             self._set_guard(routing.local_share, _NO_GUARD if routing.guard is None else routing.guard)
             local_share = 0.0  # the guard's rule picks the local server, and the weights see only the rest
         else:
@@ -73,13 +73,13 @@ class Backend:
 
     def restore(self, found: Mapping[str, int]) -> None:
         self._set_weights({server: weight for server, weight in found.items() if server in self._destinations})
-        if self._names.guard:
+        if self.names.guard:
             self._set_guard(0, 0)
 
     def faults(self, rows: Rows) -> Iterator[str]:
         """Why the backend cannot be steered as the settings describe it."""
         wanted = [("frontend", name, "FRONTEND") for name in self.frontends]
-        wanted += [("backend", self.name, "BACKEND"), ("guests", self._names.inbound or self.name, "BACKEND")]
+        wanted += [("backend", self.name, "BACKEND"), ("guests", self.names.inbound or self.name, "BACKEND")]
         for key, name, kind in wanted:
             if (row := rows.get((name, kind))) is None:
                 fix = suggestion(name, [proxy for proxy, other in rows if other == kind])
@@ -90,9 +90,9 @@ class Backend:
         yield from self._server_faults(rows)
         if (level := self._socket.ask("show cli level")) != "admin":
             yield f"existing.socket: its level is '{level[:40]}'. Add `level admin` to HAProxy's `stats socket`"
-        elif self._names.guard and None in self._guard_values().values():
+        elif self.names.guard and None in self._guard_values().values():
             yield (
-                f"{self._key}.guard = '{self._names.guard}': HAProxy lacks {' or '.join(self._guard_values())}. "
+                f"{self._key}.guard = '{self.names.guard}': HAProxy lacks {' or '.join(self._guard_values())}. "
                 "Add the guard's lines to its config"
             )
 
@@ -113,10 +113,10 @@ class Backend:
             if server not in servers:
                 yield f"{key}: backend '{self.name}' has no server '{server}'; {suggestion(server, servers)}"
         away = {servers[server].get("addr") for server in self._peers.values() if server in servers} - {"", None}
-        for server, row in _servers(rows, self._names.inbound or "").items():
+        for server, row in _servers(rows, self.names.inbound or "").items():
             if row.get("addr") in away:
                 yield (
-                    f"{self._key}.guests = '{self._names.inbound}': its server '{server}' is another site, so requests "
+                    f"{self._key}.guests = '{self.names.inbound}': its server '{server}' is another site, so requests "
                     "would be forwarded again. Keep only local servers there"
                 )
 
@@ -130,7 +130,7 @@ class Backend:
             raise ProxyError(f"HAProxy ignored the update: backend '{self.name}' still has {now}")
 
     def _guard_values(self) -> dict[str, int | None]:
-        names = (f"{self._names.guard}_stay", f"{self._names.guard}_guard")
+        names = (f"{self.names.guard}_stay", f"{self.names.guard}_guard")
         found = {name: re.search(r"value=<(\d+)>", self._socket.ask(f"get var {name}")) for name in names}
         return {name: int(match[1]) if match else None for name, match in found.items()}
 

@@ -8,6 +8,7 @@ import logging
 import re
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 
 import msgspec
 
@@ -62,16 +63,19 @@ class ExistingDriver:
         return Abilities(guard=self._backends[service].has_guard)
 
     def start(self, routings: Mapping[str, Routing]) -> None:
-        try:
-            rows = self._rows()
-            faults = [fault for backend in self._backends.values() for fault in backend.faults(rows)]
-        except ProxyError as error:
-            raise UserError(f"existing.socket: {error}. {SOCKET_ADVICE}.") from None
-        if faults:
-            raise UserError(f"{faults[0]}.")
-        for backend in self._backends.values():
-            for doubt in backend.doubts(rows):
-                log.warning("%s", doubt)
+        self._check(self._backends)
+
+    def reload(self, settings: AgentSettings, routings: Mapping[str, Routing]) -> None:
+        """A backend whose names have changed gets its weights back, and is taken over anew."""
+        backends = backends_of(settings, self._socket)
+        self._check(backends)
+        for service, backend in self._backends.items():
+            if service not in backends or backends[service].names != backend.names:
+                with suppress(ProxyError):
+                    self._give_back(backend)
+            else:
+                backends[service] = backend
+        self._backends, self._untimed = backends, dict.fromkeys(backends, 0)
 
     def supervise(self, routings: Mapping[str, Routing]) -> None:
         self._tap.drain()
@@ -107,6 +111,18 @@ class ExistingDriver:
         except ProxyError as error:
             log.warning("could not put the weights back: %s. A reload of HAProxy does it", error)
         self._tap.close()
+
+    def _check(self, backends: Mapping[str, Backend]) -> None:
+        try:
+            rows = self._rows()
+            faults = [fault for backend in backends.values() for fault in backend.faults(rows)]
+        except ProxyError as error:
+            raise UserError(f"existing.socket: {error}. {SOCKET_ADVICE}.") from None
+        if faults:
+            raise UserError(f"{faults[0]}.")
+        for backend in backends.values():
+            for doubt in backend.doubts(rows):
+                log.warning("%s", doubt)
 
     def _rows(self) -> Rows:
         process = self._notice_process()

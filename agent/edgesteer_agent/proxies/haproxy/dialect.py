@@ -1,18 +1,17 @@
 """HAProxy, steered through one map entry for each service. templates/haproxy.cfg.j2 describes its config."""
 
-import signal
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.haproxy.counters import Table, never_lower, parse_table, service_stats
+from edgesteer_agent.proxies.haproxy.connections import any_at_work, any_open
+from edgesteer_agent.proxies.haproxy.counters import Rows, Table, never_lower, parse_table, service_stats
 from edgesteer_agent.proxies.haproxy.entry import PLACES, PeerFields, Score, SiteFields, entry
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
 from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
-from edgesteer_agent.proxies.managed.dialect import DRAIN_S, Dialect, Stats
-from edgesteer_agent.proxies.managed.process import ProxyProcess
+from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.proxies.timings import Datagram
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import GROWTH_SCALE, UNBOUNDED, Routing
@@ -30,17 +29,18 @@ _ADDRESS_REPLIES = ("IP changed", "no need to change", "port changed", "nothing 
 class HAProxy(Dialect):
     program = "haproxy"
     abilities = Abilities(windows=True)
+    can_overlap = True
 
-    def __init__(self, settings: AgentSettings) -> None:
-        super().__init__(settings)
-        self._socket = HAProxySocket(self.folder / "haproxy.sock")
+    def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
+        super().__init__(settings, generation)
+        self._socket = HAProxySocket(self.folder / self.named("haproxy.sock"))
         self._services = {name.id: service for name, service in settings.services.items()}
         self._caps: dict[str, int] = {}
         self._last: dict[str, Stats] = defaultdict(Stats)
 
     @cached_property
     def _pipe(self) -> TimingPipe:
-        return TimingPipe(self.folder / "timings.pipe")
+        return TimingPipe(self.folder / self.named("timings.pipe"))
 
     def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
         config = self.render(
@@ -61,8 +61,10 @@ class HAProxy(Dialect):
         }
 
     def arguments(self) -> list[str]:
-        self._last.clear()
-        return ["-db", "-dMglobal", "-f", "haproxy.cfg"]
+        """The new process takes the very sockets of the old one, so that no connection is left in a closed one."""
+        has_sockets = self.predecessor and self.predecessor._gives_sockets()
+        handover = ["-x", self.predecessor.named("haproxy.sock")] if self.predecessor and has_sockets else []
+        return ["-db", "-dMglobal", "-f", "haproxy.cfg", *handover]
 
     def output(self) -> int:
         return self._pipe.descriptor
@@ -92,10 +94,8 @@ class HAProxy(Dialect):
 
     def stats(self) -> dict[str, Stats]:
         rows = self._socket.rows()
-        for name, service in self._services.items():
-            if (f"{name}-home", "service") not in rows:
-                raise ProxyError("its statistics lack a service")
-            stats = service_stats(name, rows, self._table(name), bool(service.health_path))
+        for name in _services_in(rows):
+            stats = service_stats(name, rows, self._table(name), (f"{name}-relay", "service") in rows)
             self._last[name] = never_lower(stats, self._last[name])
         return dict(self._last)
 
@@ -108,13 +108,25 @@ class HAProxy(Dialect):
             for service in [service for service, cap in self._caps.items() if cap < UNBOUNDED]:
                 self._hold_cap(service)
 
-    def drain(self, process: ProxyProcess) -> None:
-        process.send(signal.SIGUSR1)
-        process.wait(DRAIN_S)
+    def retire(self) -> None:
+        """A soft stop would close the runtime socket too, and with it the last counts."""
+        for (proxy, kind), row in self._socket.rows().items():
+            if kind == "FRONTEND" and proxy.endswith(("-devices", "-peers")) and row["status"] != "STOP":
+                self._socket.tell(f"shutdown frontend {proxy}")
+
+    def is_idle(self) -> bool:
+        return not any_open(self._socket.ask("show fd"))
+
+    def is_busy(self) -> bool:
+        return any_at_work(self._socket.ask("show fd"))
 
     def close(self) -> None:
         if pipe := self.__dict__.pop("_pipe", None):
             pipe.close()
+
+    def _gives_sockets(self) -> bool:
+        """The first release's config does not. Its ports are shared instead."""
+        return bool(_services_in(self._socket.rows()))
 
     def _table(self, service: str) -> Table:
         return parse_table(self._socket.ask(f"show table {service}-home"))
@@ -145,3 +157,7 @@ class HAProxy(Dialect):
 
     def _local_backends(self, service: str) -> tuple[str, str]:
         return "home", "relay" if self._services[service].health_path else "check"
+
+
+def _services_in(rows: Rows) -> list[str]:
+    return [proxy.removesuffix("-home") for proxy, kind in rows if kind == "BACKEND" and proxy.endswith("-home")]

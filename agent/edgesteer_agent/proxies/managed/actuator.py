@@ -1,72 +1,84 @@
-"""Starts, adopts, supervises and steers a managed proxy."""
+"""Starts, adopts, supervises, reloads and steers a managed proxy."""
 
-import hashlib
 import logging
 import secrets
 import time
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TypeVar
+from contextlib import suppress
 
 import msgspec
 
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.managed.dialect import Dialect
-from edgesteer_agent.proxies.managed.process import ProxyProcess
+from edgesteer_agent.proxies.managed.dialect import GENERATIONS, Dialect
+from edgesteer_agent.proxies.managed.generation import Generation
+from edgesteer_agent.proxies.managed.routings import by_server, less_held
 from edgesteer_agent.proxies.managed.running import HUNG_S, ProxyRecord, RunningProxy
 from edgesteer_agent.proxies.managed.server_slots import ServerSlots
-from edgesteer_agent.routing import Routing, whole_weights
+from edgesteer_agent.proxies.managed.setup import Setup
+from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
-from edgesteer_agent.settings.certificates import pem_files
 from edgesteer_common.errors import UserError
 from edgesteer_common.protocol.messages import Abilities
-from edgesteer_common.runtime.host import listen_on, write_atomically
 
 log = logging.getLogger(__name__)
 
-_START_S = 30.0
 _RETRY_S = 1.0
-
-T = TypeVar("T")
 
 
 class ManagedActuator:
-    def __init__(self, settings: AgentSettings, program: str, dialect: Dialect, proxy: RunningProxy) -> None:
-        self._settings = settings
+    def __init__(self, settings: AgentSettings, program: str, kind: type[Dialect], proxy: RunningProxy) -> None:
         self._program = program
-        self._dialect = dialect
+        self._name = kind.program
         self._proxy = proxy
-        self._process = ProxyProcess(settings.state_dir)
+        self._setup = Setup(settings, kind, proxy.tap.port)
         self._retry_at = 0.0
+        proxy.current = self._setup.generation(proxy.record.generation)
 
     def abilities(self, service: str) -> Abilities:
-        return self._dialect.abilities
+        return self._setup.kind.abilities
 
     def start(self, routings: Mapping[str, Routing]) -> None:
+        proxy = self._proxy
+        self._find_processes()
         try:
-            if self._process.is_alive():
-                if (self._proxy.record.pid, self._proxy.record.fingerprint) == (self._process.pid, self._fingerprint()):
-                    log.info("adopted the running %s (pid %d)", self._dialect.program, self._process.pid)
-                    return
+            if not proxy.current.process.is_alive():
+                self._launch(routings)
+            elif proxy.record.fingerprint == self._setup.fingerprint:
+                log.info("adopted the running %s (pid %d)", self._name, proxy.record.pid)
+                proxy.current.routings = _assigned(routings, proxy.record)
+            else:
                 log.info("the running proxy has other settings, or no record: replacing it")
-                self._end_process()
-            self._launch(routings)
+                self._hand_over(self._setup, routings)
         except (ProxyError, OSError) as error:
-            raise UserError(f"cannot start {self._dialect.program}: {error}") from None
+            raise UserError(f"cannot start {self._name}: {error}") from None
+
+    def reload(self, settings: AgentSettings, routings: Mapping[str, Routing]) -> None:
+        setup = Setup(settings, self._setup.kind, self._proxy.tap.port)
+        try:
+            if setup.fingerprint != self._proxy.record.fingerprint:
+                self._hand_over(setup, routings)
+        except (ProxyError, OSError) as error:
+            with suppress(OSError):
+                self._setup.write(self._proxy.current, self._proxy.current.routings, is_as_before=True)
+            raise UserError(f"cannot start {self._name} with the new settings: {error}") from None
+        self._setup = setup
 
     def supervise(self, routings: Mapping[str, Routing]) -> None:
-        self._proxy.tap.drain()
-        self._dialect.tend()
-        now = time.monotonic()
-        if self._proxy.is_hung() and self._process.is_alive():
-            log.warning("%s has not answered for %.0f s: killing it", self._dialect.program, HUNG_S)
-            self._process.kill()
-        if now >= self._retry_at and not self._process.is_alive():
+        proxy, now = self._proxy, time.monotonic()
+        proxy.tap.drain()
+        for generation in proxy.generations:
+            generation.dialect.tend()
+        for generation in [each for each in proxy.retiring if each.is_done()]:
+            proxy.bury(generation)
+        if proxy.is_hung() and proxy.current.process.is_alive():
+            log.warning("%s has not answered for %.0f s: killing it", self._name, HUNG_S)
+            proxy.current.process.kill()
+        if now >= self._retry_at and not proxy.current.process.is_alive():
             self._retry_at = now + _RETRY_S
             try:
                 self._launch(routings)
             except (UserError, OSError) as error:
-                raise ProxyError(f"{self._dialect.program} has stopped and cannot start: {error}") from None
+                raise ProxyError(f"{self._name} has stopped and cannot start: {error}") from None
 
     def apply(self, service: str, routing: Routing) -> None:
         slots = self._proxy.record.server_slots[service]
@@ -75,79 +87,101 @@ class ManagedActuator:
             busy = [server for server, count in stats.in_flight.items() if count]
             slots.assign(routing.peers, stats.counts, stats.answers, busy)
             self._proxy.save()
-        self._dialect.apply(service, _by_server(routing, slots))
+        assigned = by_server(routing, slots)
+        for generation in self._proxy.retiring:
+            generation.follow(service, assigned)
+        self._proxy.current.apply(service, less_held(assigned, self._proxy.record.held_by_retiring(service)))
         if unassigned := slots.lacks(routing.peers):
             raise ProxyError(f"{', '.join(unassigned)} must wait until requests to former peers have ended")
 
     def stop(self) -> None:
-        self._end_process()
+        self._drain()
         self._proxy.tap.close()
-        self._dialect.close()
 
-    def _end_process(self) -> None:
-        try:
-            self._dialect.drain(self._process)
-        except ProxyError as error:
-            log.warning("could not drain the proxy: %s", error)
-        self._process.kill()
+    def _drain(self) -> None:
+        deadline = time.monotonic() + max(service.timeout for service in self._setup.settings.services.values())
+        self._proxy.current.retire()
+        while time.monotonic() < deadline and (busy := [each for each in self._proxy.generations if each.is_busy()]):
+            for generation in busy:
+                generation.dialect.tend()
+            time.sleep(0.05)
+        self._proxy.close()
+
+    def _find_processes(self) -> None:
+        """Take on those that earlier agents left. With no record of the current one, the counts start again."""
+        proxy = self._proxy
+        found = [each for each in map(self._setup.generation, range(GENERATIONS)) if each.process.is_alive()]
+        recorded = [each for each in found if each.process.pid == proxy.record.pid]
+        if found and not recorded:
+            proxy.record = ProxyRecord(generation=found[-1].number)
+        proxy.current = (recorded or found or [proxy.current])[-1]
+        proxy.retiring = [each for each in found if each is not proxy.current]
+        for generation in proxy.retiring:
+            generation.retire()
+        for number in proxy.record.retiring.keys() - {each.number for each in proxy.retiring}:
+            proxy.settle(number)
 
     def _launch(self, routings: Mapping[str, Routing]) -> None:
-        for key, address in self._settings.listeners().items():
-            listen_on(address, key).close()
-        server_slots = {service: ServerSlots() for service in routings}
+        """Start with no process to take over from. Those that are retiring may finish, but count no longer."""
+        proxy, setup = self._proxy, self._setup
+        setup.check_ports(own=[])
+        proxy.current.end()
+        proxy.current = setup.generation(proxy.current.number)
+        record = ProxyRecord(proxy_epoch=secrets.token_hex(8))
+        self._spawn(setup, proxy.current, routings, record)
+        self._take_office(setup, proxy.current, record)
+        proxy.current.await_ready()
+        proxy.current.dialect.inherit()
+
+    def _hand_over(self, setup: Setup, routings: Mapping[str, Routing]) -> None:
+        """Start a new process beside the current one, which retires once the new one serves."""
+        proxy, old = self._proxy, self._proxy.current
+        if not (old.dialect.can_overlap and old.dialect.is_ready()):
+            self._drain()
+            self._setup = setup
+            self._launch(routings)
+            return
+        setup.check_ports(own=setup.ports if proxy.record.ports is None else proxy.record.ports)
+        if len(proxy.generations) == GENERATIONS:
+            proxy.bury(next((each for each in proxy.retiring if not each.is_busy()), proxy.retiring[0]))
+        new = setup.generation(min(set(range(GENERATIONS)) - {each.number for each in proxy.generations}))
+        record = self._record_after(old)
+        new.dialect.predecessor = old.dialect
+        self._spawn(setup, new, routings, record)
+        new.await_ready()
+        old.retire()
+        with suppress(ProxyError):
+            new.dialect.inherit()
+        new.dialect.predecessor = None
+        proxy.retiring.append(old)
+        self._take_office(setup, new, record)
+
+    def _record_after(self, old: Generation) -> ProxyRecord:
+        """The counts go on, unless the old process has no record or a config whose counters mean other things."""
+        record = self._proxy.record
+        with suppress(ProxyError):
+            if record.proxy_epoch and record.ports is not None:
+                return msgspec.structs.replace(record, retiring=record.retiring | {old.number: old.dialect.stats()})
+        return ProxyRecord(proxy_epoch=secrets.token_hex(8))
+
+    def _spawn(self, setup: Setup, new: Generation, routings: Mapping[str, Routing], record: ProxyRecord) -> None:
+        held = {service: record.held_by_retiring(service) for service in routings}
         for service, routing in routings.items():
-            server_slots[service].assign(routing.peers, {}, {}, ())
-        assigned = {service: _by_server(routing, server_slots[service]) for service, routing in routings.items()}
-        self._write(self._dialect.files(assigned, self._proxy.tap.port))
-        self._process.spawn([self._program, *self._dialect.arguments()], self._dialect.output())
-        self._proxy.record = ProxyRecord(
-            self._process.pid, secrets.token_hex(8), self._fingerprint(), self._proxy.tap.port, server_slots
-        )
+            if service not in record.server_slots:
+                record.server_slots = record.server_slots | {service: ServerSlots()}
+                record.server_slots[service].assign(routing.peers, {}, {}, ())
+        assigned = {service: less_held(each, held[service]) for service, each in _assigned(routings, record).items()}
+        setup.write(new, assigned, is_as_before=setup.fingerprint == self._proxy.record.fingerprint)
+        new.spawn(self._program, assigned)
+
+    def _take_office(self, setup: Setup, new: Generation, record: ProxyRecord) -> None:
+        record.pid, record.generation, record.ports = new.process.pid, new.number, setup.ports
+        record.fingerprint, record.timing_port = setup.fingerprint, self._proxy.tap.port
+        self._proxy.current, self._proxy.record = new, record
         self._proxy.save()
-        self._await_ready()
         self._proxy.note_answer()
-        log.info("started %s (pid %d)", self._dialect.program, self._process.pid)
-
-    def _write(self, files: Mapping[str, str]) -> None:
-        """On a full disk, the files of the last start will do: the routing is applied again anyway."""
-        for name, text in (self._certificates() | dict(files)).items():
-            try:
-                write_atomically(self._settings.state_dir / name, text.encode())
-            except OSError:
-                if self._proxy.record.fingerprint != self._fingerprint():
-                    raise
-
-    def _await_ready(self) -> None:
-        deadline = time.monotonic() + _START_S
-        while not self._dialect.is_ready():
-            if self._process.wait(0.02) or time.monotonic() > deadline:
-                self._process.kill()
-                raise ProxyError(f"{self._process.last_words()} (more in {self._settings.state_dir / 'proxy.log'})")
-
-    def _certificates(self) -> dict[str, str]:
-        return pem_files(self._settings)
-
-    def _fingerprint(self) -> str:
-        """Covers all that a running proxy cannot be told anew."""
-        idle = {name.id: Routing(upstream=None, limit=1) for name in self._settings.services}
-        files = self._certificates() | self._dialect.files(idle, self._proxy.tap.port)
-        return hashlib.sha256(msgspec.json.encode(files)).hexdigest()
+        log.info("started %s (pid %d)", self._name, record.pid)
 
 
-def _by_server(routing: Routing, slots: ServerSlots) -> Routing:
-    """The routing with server slots for peers. Its tables keep their order."""
-    server_of = {peer: server for server, peer in slots.peer_at.items() if peer in routing.peers}
-
-    def rekeyed(table: Mapping[str, T]) -> dict[str, T]:
-        return {server_of[peer]: value for peer, value in table.items() if peer in server_of}
-
-    trial_server = server_of.get(routing.trial_peer or "")
-    return replace(
-        routing,
-        peers=rekeyed(routing.peers),
-        weights=whole_weights(rekeyed(routing.weights)),
-        windows=rekeyed(routing.windows),
-        site_ids={server: peer for peer, server in server_of.items()},
-        trial_peer=trial_server,
-        trial_share=routing.trial_share if trial_server else 0,
-    )
+def _assigned(routings: Mapping[str, Routing], record: ProxyRecord) -> dict[str, Routing]:
+    return {service: by_server(routing, record.server_slots[service]) for service, routing in routings.items()}

@@ -2,10 +2,11 @@
 
 import inspect
 import socket
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jinja2
 
@@ -19,6 +20,8 @@ from edgesteer_common.config.values import Address
 from edgesteer_common.protocol.messages import PROBE_PATH, Abilities
 
 DRAIN_S = 10.0
+GENERATIONS = 8
+"""The most processes that a proxy has at once. A further reload ends the oldest, with any stream that it still has."""
 
 
 @dataclass
@@ -32,16 +35,42 @@ class Stats:
     up: dict[str, bool] = field(default_factory=dict)
     answers: dict[str, int] = field(default_factory=dict)
 
+    def plus(self, earlier: "Stats") -> "Stats":
+        """With an earlier process's numbers added. What is up is for this one to say."""
+        return Stats(
+            self.arrivals + earlier.arrivals,
+            self.failed + earlier.failed,
+            self.counts | {key: now.plus(self.counts.get(key, Counts())) for key, now in earlier.counts.items()},
+            self.in_flight | Counter(self.in_flight) + Counter(earlier.in_flight),
+            self.up,
+            self.answers | Counter(self.answers) + Counter(earlier.answers),
+        )
+
+    def at_rest(self) -> "Stats":
+        return replace(self, in_flight={})
+
 
 class Dialect:
-    """Here routings and timings name server slots in place of peers. Paths are relative to `state_dir`."""
+    """Speaks to one process of a proxy. Paths are relative to `state_dir`.
+
+    Here routings and timings name server slots in place of peers. While a process takes over from another, from before
+    `arguments` until after `inherit`, that one is its `predecessor`.
+    """
 
     program: ClassVar[str]
     abilities: ClassVar[Abilities] = Abilities()
+    can_overlap: ClassVar[bool] = False
 
-    def __init__(self, settings: AgentSettings) -> None:
+    def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
         self.folder: Path = settings.state_dir
+        self.generation = generation
+        self.predecessor: Self | None = None
         self._settings = settings
+
+    def named(self, name: str) -> str:
+        """This process's own name for a file: `proxy.lock` in generation 0, and `proxy.3.lock` in generation 3."""
+        stem, _, ending = name.rpartition(".")
+        return f"{stem}.{self.generation}.{ending}" if self.generation else name
 
     def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
         """The proxy's config, by file name."""
@@ -70,9 +99,22 @@ class Dialect:
     def tend(self) -> None:
         """Called several times a second."""
 
+    def inherit(self) -> None:
+        """Called once the process is ready and its predecessor, if any, has retired: take over the sessions."""
+
+    def retire(self) -> None:
+        """Stop listening, and close each connection after its next answer. All else goes on working."""
+
+    def is_idle(self) -> bool:
+        """Whether no device or peer has a connection."""
+        return True
+
+    def is_busy(self) -> bool:
+        """Whether to end the process now would cut a request. Tunnels and idle connections do not count."""
+        return self.can_overlap and any(any(stats.in_flight.values()) for stats in self.stats().values())
+
     def drain(self, process: ProxyProcess) -> None:
-        """Close the listeners and end the process once it is idle, within `DRAIN_S`."""
-        raise NotImplementedError
+        """The last step before a retired process is killed. It may take `DRAIN_S`."""
 
     def close(self) -> None:
         """Release what the agent holds open."""
@@ -90,6 +132,8 @@ class Dialect:
         return (
             environment.get_template(template).render(
                 services={name.id: service for name, service in self._settings.services.items()},
+                site_id=self._settings.site.id,
+                named=self.named,
                 mutual_tls=self._settings.peer_certificate() is not None,
                 server_slots=SERVER_SLOTS,
                 scale=SCALE,

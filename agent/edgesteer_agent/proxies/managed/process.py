@@ -15,13 +15,17 @@ from pathlib import Path
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_common.runtime.host import try_lock
 
+_MAX_LOG_BYTES = 2**20
+
 
 class ProxyProcess:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, lock_name: str) -> None:
         self._folder = folder
-        self._lock_path = folder / "proxy.lock"
+        self._lock_path = folder / lock_name
         self._log_path = folder / "proxy.log"
         self._child: subprocess.Popen[bytes] | None = None
+        self._log_start = 0
+        self._was_alive = False
         self.pid = 0
         with suppress(OSError, ValueError):
             self.pid = int(self._lock_path.read_bytes())
@@ -29,15 +33,22 @@ class ProxyProcess:
     def is_alive(self) -> bool:
         if self._child:
             return self._child.poll() is None
+        if not self._lock_path.exists():
+            return False
         if lock := try_lock(self._lock_path):
             lock.close()
-        return lock is None
+            self._reap()
+        self._was_alive = lock is None
+        return self._was_alive
 
     def spawn(self, command: Sequence[str], output: int | None = None) -> None:
         lock = try_lock(self._lock_path)
         if lock is None:
             raise ProxyError(f"an unknown process holds {self._lock_path}. Stop it: fuser -k '{self._lock_path}'")
-        with lock, self._log_path.open("wb") as log:
+        with lock, self._log_path.open("ab") as log:
+            if log.tell() > _MAX_LOG_BYTES:
+                log.truncate(0)
+            self._log_start = log.seek(0, os.SEEK_END)
             self._child = subprocess.Popen(
                 command,
                 cwd=self._folder,
@@ -70,6 +81,12 @@ class ProxyProcess:
         self.wait(2)
 
     def last_words(self) -> str:
-        lines = self._log_path.read_text(errors="replace").splitlines()
+        lines = self._log_path.read_bytes()[self._log_start :].decode(errors="replace").splitlines()
         alerts = [line for line in lines if "ALERT" in line or "critical" in line]
         return " ".join((alerts[:1] or lines[-1:] or ["it said nothing"])[0].split())[:400]
+
+    def _reap(self) -> None:
+        """An agent that has replaced its own program is still the parent of the processes that it had started."""
+        if self._was_alive and self.pid > 0:
+            with suppress(ChildProcessError):
+                os.waitpid(self.pid, 0)

@@ -2,7 +2,7 @@
 
 import time
 
-from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
+from edgesteer_agent.proxies.managed.dialect import Stats
 from edgesteer_agent.proxies.managed.running import RunningProxy
 from edgesteer_agent.proxies.managed.server_slots import ServerSlots
 from edgesteer_agent.readings import INBOUND, LOCAL, Reading, Timing
@@ -11,8 +11,7 @@ _HERE = (LOCAL, INBOUND)
 
 
 class ManagedTelemetry:
-    def __init__(self, dialect: Dialect, proxy: RunningProxy) -> None:
-        self._dialect = dialect
+    def __init__(self, proxy: RunningProxy) -> None:
         self._proxy = proxy
 
     @property
@@ -23,7 +22,7 @@ class ManagedTelemetry:
         slots = self._proxy.record.server_slots
         stats, taken_at = self._proxy.stats(), time.time()
         readings = {service: _by_peer(stats[service], slots[service], taken_at) for service in stats}
-        for service, timing in self._dialect.timings(self._proxy.tap.take()):
+        for service, timing in self._proxy.timings():
             if service not in readings:
                 continue
             if timing.destination in _HERE:
