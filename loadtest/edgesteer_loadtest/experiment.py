@@ -43,8 +43,8 @@ def run_experiment(trials: Sequence[Trial], conditions: Conditions, out: Path, a
 
 
 def _simulate(wave: list[Trial], conditions: Conditions, simulated: dict[tuple[str, int], TrialResult]) -> None:
-    """Once for each plant and seed, and while no load runs."""
-    for trial in wave:
+    """Once for each plant and seed, and while no load runs. A real service is not simulated."""
+    for trial in [] if conditions.service else wave:
         plant, key = trial.plant, (str(trial.plant.name), trial.seed)
         if key not in simulated and not plant.is_deployed and requests_asked(plant, conditions) <= _MOST_SIMULATED:
             simulated[key] = dispatch(
@@ -75,6 +75,9 @@ def _setup(trials: Sequence[Trial], conditions: Conditions) -> Setup:
         budget_period_s=budget.period_s if budget else None,
         machine=f"{os.cpu_count()} {platform.machine()} cores",
         jobs=conditions.jobs,
+        protocol=conditions.protocol,
+        links="kernel" if conditions.shaper else "relay",
+        service=conditions.service.description if conditions.service else None,
     )
 
 

@@ -1,5 +1,6 @@
 """Run a policy on a plant, from fresh processes to figures."""
 
+import importlib.util
 import ssl
 import time
 from collections.abc import Callable, Sequence
@@ -7,12 +8,14 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from edgesteer_common.errors import UserError
 from edgesteer_common.names import Name
 from edgesteer_common.runtime.programs import require_program
 from edgesteer_loadtest.load.generator import Generator
+from edgesteer_loadtest.load.job import WireProtocol
 from edgesteer_loadtest.plant import Plant
 from edgesteer_loadtest.policies import Balancer, Deployed, Policy, Steered
 from edgesteer_loadtest.results.figures import TrialResult, forwards_per_period, measure, percentile_ms
@@ -22,6 +25,8 @@ from edgesteer_loadtest.rig.brokers import BROKER_PROGRAMS, default_broker
 from edgesteer_loadtest.rig.heartbeat import lateness_s
 from edgesteer_loadtest.rig.layout import Layout
 from edgesteer_loadtest.rig.processes import Children, children
+from edgesteer_loadtest.rig.real_service import RealService
+from edgesteer_loadtest.rig.shaping import Shaper
 from edgesteer_loadtest.rig.steering import Budget, SteeredFleet
 
 MAX_REQUESTS_PER_RUN = 10_000_000
@@ -47,6 +52,9 @@ class Conditions:
     budget: Budget | None
     logs: Path | None
     jobs: int = 1
+    protocol: WireProtocol = "http"
+    shaper: Shaper | None = None
+    service: RealService | None = None
 
     @property
     def total_s(self) -> float:
@@ -65,6 +73,10 @@ def schedule(plants: Sequence[Plant], policies: Sequence[Policy], seeds: range) 
 
 def check_ready(trials: Sequence[Trial], conditions: Conditions) -> None:
     """Refuse now what would fail many runs later."""
+    if conditions.protocol == "grpc" and not importlib.util.find_spec("grpc"):
+        raise UserError(
+            "--protocol grpc needs grpcio, from the 'grpc' extra. Install it: pip install 'edgesteer[grpc]'"
+        )
     for policy in {trial.policy for trial in trials}:
         if isinstance(policy, Balancer):
             require_program(policy.proxy)
@@ -77,6 +89,8 @@ def check_ready(trials: Sequence[Trial], conditions: Conditions) -> None:
                 f"{plant.name}: a run would send {requests:,.0f} requests, and the limit is {MAX_REQUESTS_PER_RUN:,}. "
                 "Shorten --duration, or lower the load."
             )
+        if conditions.protocol == "grpc":
+            _check_calls(plant)
         _check_gateways(plant)
 
 
@@ -84,6 +98,13 @@ def requests_asked(plant: Plant, conditions: Conditions) -> float:
     """In one run. Users who never think are left out."""
     job = plant.job(dict.fromkeys(plant.sites, ""), 0, conditions.total_s, conditions.load_scale)
     return conditions.total_s * sum(job.asked_per_s(site, 0, conditions.total_s) or 0 for site in job.sites)
+
+
+def _check_calls(plant: Plant) -> None:
+    try:
+        plant.request.check_as_call(needs_method=plant.is_deployed)
+    except ValueError as error:
+        raise UserError(f"{plant.name}: request.{error}") from None
 
 
 def _check_gateways(plant: Plant) -> None:
@@ -115,6 +136,8 @@ def run_trials(
     trials: Sequence[Trial], conditions: Conditions, on_progress: Callable[[float], None]
 ) -> list[TrialResult]:
     """All start, then all take their load, then all stop, so that no start or stop disturbs a measurement."""
+    if conditions.shaper:
+        conditions.shaper.clear()
     with ExitStack() as stack:
         rigs = [
             _TrialRig(stack.enter_context(children(_logs(trial, conditions))), trial, conditions) for trial in trials
@@ -138,13 +161,18 @@ class _TrialRig:
     def __init__(self, group: Children, trial: Trial, conditions: Conditions) -> None:
         self._trial, self._conditions = trial, conditions
         plant, policy = trial.plant, trial.policy
-        layout = Layout(plant, links_to_peer_ports=policy.uses_peer_ports)
-        self._job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
+        protocol, service = conditions.protocol, conditions.service
+        layout = Layout(plant, links_to_peer_ports=policy.uses_peer_ports, protocol=protocol, shaper=conditions.shaper)
+        job = plant.job(layout.gateways(), trial.seed, conditions.total_s, conditions.load_scale)
+        job = msgspec.structs.replace(job, protocol=protocol)
+        self._job = service.aim(job) if service else job
         self.generator = Generator(group, self._job)
         self._fleet: SteeredFleet | None = None
         self._heartbeat = None if isinstance(policy, Deployed) else group.folder / "heartbeat.bin"
         if self._heartbeat:
-            layout.start_floor(group, trial.seed, self._heartbeat)
+            layout.start_floor(group, trial.seed, self._heartbeat, stand_ins=not service)
+        if service:
+            service.start(group, layout)
         if isinstance(policy, Balancer):
             start_balancer(group, layout, policy)
         elif isinstance(policy, Steered):

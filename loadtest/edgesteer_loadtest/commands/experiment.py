@@ -1,15 +1,27 @@
 """`edgesteer experiment`."""
 
-import time
 from pathlib import Path
 
 import click
 
 from edgesteer_common.config.values import Rate
 from edgesteer_common.errors import UserError
-from edgesteer_loadtest.commands.options import logs_option, make_folder, proxy_option, time_option
+from edgesteer_loadtest.commands.options import (
+    json_option,
+    links_option,
+    logs_option,
+    make_folder,
+    out_option,
+    protocol_option,
+    proxy_option,
+    repeats_option,
+    seed_option,
+    time_option,
+)
+from edgesteer_loadtest.load.job import WireProtocol
 from edgesteer_loadtest.plants.catalogue import DEFAULT_GROUP, GROUPS, choose_plants, save_random_plants
 from edgesteer_loadtest.policies import DEFAULT_POLICIES, POLICIES, choose_policies
+from edgesteer_loadtest.rig.shaping import Shaper
 
 _MAX_LOAD_SCALE = 1000
 _EPILOG = "\n\n".join(
@@ -29,14 +41,8 @@ _EPILOG = "\n\n".join(
 @click.option("--policy", "policy_choices", multiple=True, metavar="NAME|all", help="Repeat for more.")
 @time_option("--duration", "20s", least_s=1, help="How long each run is measured.")
 @time_option("--warm-up", "5s", least_s=0, help="Load before that, which is not counted.")
-@click.option(
-    "--repeats",
-    type=click.IntRange(1, 100),
-    default=3,
-    show_default=True,
-    help="Runs of each policy, each on the next seed.",
-)
-@click.option("--seed", type=int, default=1, show_default=True, help="The first repeat's seed.")
+@repeats_option(3)
+@seed_option
 @click.option("--load-scale", type=float, default=1.0, help="Multiply all load: 0.2 is light, 2 overloads the fleet.")
 @click.option(
     "--jobs",
@@ -46,16 +52,13 @@ _EPILOG = "\n\n".join(
     help="Runs at once. They share the CPU; a warning tells when that spoils a result.",
 )
 @proxy_option
+@protocol_option
+@links_option("relay")
 @click.option("--budget", type=Rate.parse, metavar="RATE", help="Forwards that edgesteer may make, such as 50/s.")
 @time_option("--budget-period", "10s", least_s=1, help="The span over which the budget must hold.")
-@click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    metavar="FOLDER",
-    help="For the report and CSVs.  [default: edgesteer-results/DATE-TIME]",
-)
+@out_option
 @logs_option
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+@json_option
 def experiment(
     plant_choices: tuple[str, ...],
     policy_choices: tuple[str, ...],
@@ -66,9 +69,11 @@ def experiment(
     load_scale: float,
     jobs: int,
     proxy: str,
+    protocol: WireProtocol,
+    links: str,
     budget: float | None,
     budget_period: float,
-    out: Path | None,
+    out: Path,
     logs: Path | None,
     as_json: bool,
 ) -> None:
@@ -77,6 +82,8 @@ def experiment(
     Runs each policy on each plant under the same seeded load from Locust, prints tables, and writes an HTML report and
     CSVs. A plant file describes sites of your own, or aims the load at gateways that you have deployed.
     """
+    shaper = Shaper() if links == "kernel" else None  # before the imports below start threads
+
     from edgesteer_loadtest.experiment import run_experiment
     from edgesteer_loadtest.rig.steering import Budget
     from edgesteer_loadtest.trial import Conditions, check_ready, schedule
@@ -86,11 +93,12 @@ def experiment(
     plants = choose_plants(plant_choices, load_scale)
     if policy_choices and all(plant.is_deployed for plant in plants):
         raise UserError("--policy has no effect on your own gateways, which run what you deployed. Leave it out.")
+    if shaper and any(plant.is_deployed for plant in plants):
+        raise UserError("--links kernel shapes made-up links, and cannot reach your own gateways. Leave it out.")
     trials = schedule(plants, choose_policies(policy_choices), range(seed, seed + repeats))
     limit = None if budget is None else Budget(float(budget), budget_period)
-    conditions = Conditions(warm_up, duration, load_scale, proxy, limit, logs, jobs)
+    conditions = Conditions(warm_up, duration, load_scale, proxy, limit, logs, jobs, protocol, shaper)
     check_ready(trials, conditions)
-    out = out or Path("edgesteer-results", time.strftime("%Y%m%d-%H%M%S"))
     make_folder("--out", out)
     make_folder("--logs", logs)
     save_random_plants(plants, out)

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -34,6 +35,33 @@ solver_option = click.option(
 logs_option = click.option(
     "--logs", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Keep every process's log here."
 )
+seed_option = click.option("--seed", type=int, default=1, show_default=True, help="The first repeat's seed.")
+protocol_option = click.option(
+    "--protocol",
+    type=click.Choice(["http", "grpc"], case_sensitive=False),
+    default="http",
+    show_default=True,
+    help="What the load and the services speak.",
+)
+out_option = click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=lambda: Path("edgesteer-results", time.strftime("%Y%m%d-%H%M%S")),
+    metavar="FOLDER",
+    help="For the report and CSVs.  [default: edgesteer-results/DATE-TIME]",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+
+
+def repeats_option(default: int) -> Callable[[Command], Command]:
+    help = "Runs of each policy, each on the next seed."
+    return click.option("--repeats", type=click.IntRange(1, 100), default=default, show_default=True, help=help)
+
+
+def links_option(default: str) -> Callable[[Command], Command]:
+    help = "What limits bandwidth: the relays, or Linux's tc in a network namespace of its own."
+    kinds = click.Choice(["relay", "kernel"], case_sensitive=False)
+    return click.option("--links", type=kinds, default=default, show_default=True, help=help)
 
 
 def time_option(name: str, default: str, least_s: float, help: str) -> Callable[[Command], Command]:

@@ -6,50 +6,67 @@ sends a request twice and follows no redirect.
 
 import time
 from functools import cache
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 import gevent.select
 import gevent.socket
 import gevent.ssl
-from geventhttpclient.response import HTTPResponse
+from geventhttpclient.response import HTTPParseError, HTTPResponse
 
-from edgesteer_loadtest.load.job import Job
+from edgesteer_loadtest.load.job import NO_ANSWER, Job
 from edgesteer_loadtest.load.mix import ANSWER_HEADER, WORK_HEADER, RequestKind
 
 _TRUSTED_IDLE_S = 0.1
 _COPIED_BYTES = 2**14  # a smaller body leaves in one piece with its head
 
 
-class Client:
+class Answer(NamedTuple):
+    status: int
+    served_at: str = ""
+    error: Exception | None = None
+
+
+class HttpClient:
     def __init__(self, url: str, job: Job) -> None:
         self._url = urlsplit(url)
         self._job = job
         self._target = url.partition(self._url.netloc)[2] or "/"
         self._tls = _tls_context(job.ca_file) if self._url.scheme == "https" else None
         self._idle: list[tuple[float, Any]] = []
-        self._forms: dict[RequestKind, tuple[str, bytes, bytes]] = {}
+        self._bodies = cycle(job.bodies or [b""])
+        self._form = cache(self._make_form)
 
-    def _form(self, kind: RequestKind) -> tuple[str, bytes, bytes]:
-        """The method, the head up to the request's own work, and the body."""
+    def _make_form(self, kind: RequestKind, body_bytes: int) -> tuple[str, bytes]:
+        """The method, and the head up to the request's own work."""
         job = self._job
         method = "POST" if kind.request_bytes and job.method == "GET" else job.method
-        body = job.body or _filler(kind.request_bytes)
         target = quote(kind.path or self._target, safe="%/?=&;:@+,!$'()*[]")
         headers = {
             "host": self._url.netloc.removesuffix(":443" if self._tls else ":80"),
             "user-agent": "edgesteer-experiment",
         }
         headers |= {name.lower(): value for name, value in job.headers.items()}
-        if body or method not in ("GET", "HEAD"):
-            headers["content-length"] = str(len(body))
+        if body_bytes or method not in ("GET", "HEAD"):
+            headers["content-length"] = str(body_bytes)
         if kind.answer_bytes:
             headers[ANSWER_HEADER] = str(kind.answer_bytes)
         lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items()), ""]
-        return method, "\r\n".join(lines).encode(), body
+        return method, "\r\n".join(lines).encode()
 
-    def ask(self, kind: RequestKind, work: float) -> HTTPResponse:
-        method, head, body = self._forms.get(kind) or self._forms.setdefault(kind, self._form(kind))
+    def ask(self, kind: RequestKind, work: float) -> Answer:
+        try:
+            with gevent.Timeout(self._job.timeout_s, TimeoutError("no whole answer in time")):
+                response = self._exchange(kind, work)
+        except (OSError, HTTPParseError) as error:
+            return Answer(NO_ANSWER, error=error)
+        status, served_at = response.status_code, str(response.get(self._job.site_header, ""))
+        return Answer(status, served_at, None if status < 400 else OSError(f"status {status}"))
+
+    def _exchange(self, kind: RequestKind, work: float) -> HTTPResponse:
+        body = next(self._bodies) or filler(kind.request_bytes)
+        method, head = self._form(kind, len(body))
         head += f"{WORK_HEADER}: {work:.6f}\r\n\r\n".encode() if self._job.mix else b"\r\n"
         connection = self._reuse() or self._connect()
         try:
@@ -108,7 +125,7 @@ def _was_closed(connection: Any) -> bool:
 
 
 @cache
-def _filler(size: int) -> bytes:
+def filler(size: int) -> bytes:
     return bytes(size)
 
 

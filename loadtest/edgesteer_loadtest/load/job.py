@@ -5,6 +5,7 @@ import math
 import random
 import struct
 from collections.abc import Iterator
+from typing import Literal
 
 import msgspec
 
@@ -16,6 +17,9 @@ READY_LINE = "ready for the start"
 # One a request: site's index, scheduled start, latency, how late it was sent, status, forwarded (NaN if unknown).
 SAMPLE = struct.Struct("6d")
 NO_ANSWER = 0
+GRPC_STATUS_BASE = 1000  # plus the code of a failed call; one that succeeds has status 200
+
+WireProtocol = Literal["http", "grpc"]
 
 
 class SiteLoad(msgspec.Struct):
@@ -39,7 +43,8 @@ class SiteLoad(msgspec.Struct):
 class Job(msgspec.Struct, kw_only=True):
     """With a `samples` file, Locust waits for a line on standard input, runs for `duration_s` and quits.
 
-    With a `mix`, the requests are for stand-ins, and each says how much work it is.
+    With a `mix`, the requests are for stand-ins, and each says how much work it is. Each site sends the `bodies` in
+    turn.
     """
 
     sites: list[SiteLoad]
@@ -50,11 +55,12 @@ class Job(msgspec.Struct, kw_only=True):
     samples: str | None = None
     method: str = "GET"
     headers: dict[str, str] = {}
-    body: bytes = b""
+    bodies: list[bytes] = []
     timeout_s: float = 10.0
     site_header: str = SITE_HEADER
     ca_file: str | None = None
     mix: RequestMix | None = None
+    protocol: WireProtocol = "http"
 
     def level(self, site: SiteLoad, at_s: float) -> float:
         return site.levels[int(at_s / self.step_s) % len(site.levels)]

@@ -10,7 +10,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -19,19 +19,21 @@ import gevent
 import gevent.event
 import gevent.select
 import msgspec
-from geventhttpclient.response import HTTPParseError
 from locust import User, events, task
 from locust.env import Environment
 
 from edgesteer_common.names import name_id
 from edgesteer_loadtest.load.arrivals import Arrival, ThinkingUser, open_arrivals
-from edgesteer_loadtest.load.client import Client
-from edgesteer_loadtest.load.job import JOB_VARIABLE, NO_ANSWER, READY_LINE, SAMPLE, Job, SiteLoad
+from edgesteer_loadtest.load.client import Answer, HttpClient
+from edgesteer_loadtest.load.job import JOB_VARIABLE, READY_LINE, SAMPLE, Job, SiteLoad
+from edgesteer_loadtest.load.mix import RequestKind
 
 # gevent's timers fire up to this much late. Aiming this much early keeps their rounding out of the latency.
 _TIMER_TICK_S = 0.001
 
 JOB = msgspec.json.decode(Path(os.environ[JOB_VARIABLE]).read_bytes(), type=Job)
+
+Ask = Callable[[RequestKind, float], Answer]
 
 
 class _Run:
@@ -98,13 +100,17 @@ class _SiteUser(User):
     abstract = True
     site: SiteLoad
     site_index: int
-    client: Client
+    ask: Ask
     numbers: Iterator[int]
 
     def send(self, arrival: Arrival) -> None:
         scheduled_s, sent_s = arrival.at_s, RUN.now_s()
         start_s = min(scheduled_s, sent_s)
-        status, served_at, error = self._ask(arrival)
+        RUN.in_flight += 1
+        try:
+            status, served_at, error = self.ask(arrival.kind, arrival.work)
+        finally:
+            RUN.in_flight -= 1
         latency_s = RUN.now_s() - start_s
         forwarded = _forwarded(self.site.name, served_at)
         RUN.samples.write(SAMPLE.pack(self.site_index, scheduled_s, latency_s, sent_s - start_s, status, forwarded))
@@ -116,18 +122,6 @@ class _SiteUser(User):
                 response_length=0,
                 exception=error,
             )
-
-    def _ask(self, arrival: Arrival) -> tuple[int, str, Exception | None]:
-        RUN.in_flight += 1
-        try:
-            with gevent.Timeout(JOB.timeout_s, TimeoutError("no whole answer in time")):
-                response = self.client.ask(arrival.kind, arrival.work)
-        except (OSError, HTTPParseError) as error:
-            return NO_ANSWER, "", error
-        finally:
-            RUN.in_flight -= 1
-        status = response.status_code
-        return status, str(response.get(JOB.site_header, "")), None if status < 400 else OSError(f"status {status}")
 
 
 class _OpenLoop(_SiteUser):
@@ -157,8 +151,16 @@ class _ClosedLoop(_SiteUser):
         gevent.event.Event().wait()
 
 
+def _asker(url: str) -> Ask:
+    if JOB.protocol == "http":
+        return HttpClient(url, JOB).ask
+    from edgesteer_loadtest.load.grpc_client import GrpcClient  # of the grpc extra
+
+    return GrpcClient(url, JOB).ask
+
+
 def _user_class(index: int, site: SiteLoad) -> type:
-    members = {"site": site, "site_index": index, "client": Client(site.url, JOB), "numbers": itertools.count()}
+    members = {"site": site, "site_index": index, "ask": _asker(site.url), "numbers": itertools.count()}
     members |= {"fixed_count": site.users, "host": site.url, "abstract": False, "__module__": __name__}
     return type(f"Site_{name_id(site.name)}", (_ClosedLoop if site.closed_loop else _OpenLoop,), members)
 

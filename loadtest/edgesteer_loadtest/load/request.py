@@ -83,6 +83,14 @@ class Request(msgspec.Struct):
         if self.body_file and self.body_file.stat().st_size > MAX_BODY_BYTES:
             raise ValueError(f"body_file = {str(self.body_file)!r}: use a file of at most {MAX_BODY_BYTES >> 20} MiB")
 
+    def check_as_call(self, *, needs_method: bool) -> None:
+        """gRPC allows less than HTTP does. Stand-ins take any method, and other servers only their own."""
+        if needs_method and not re.fullmatch(r"/[\w.]+/\w+", self.path, re.ASCII):
+            raise ValueError(f'path = {self.path!r}: name the gRPC method, such as "/package.Service/Method"')
+        for name in self.headers:
+            if not re.fullmatch(r"[\w.-]+(?<!-bin)", name.lower()):
+                raise ValueError(f"headers.{name}: for gRPC, use letters, digits and hyphens, and do not end in -bin")
+
     def read_body(self) -> bytes:
         try:
             return self.body_file.read_bytes() if self.body_file else (self.body or "").encode()

@@ -6,7 +6,7 @@ from itertools import pairwise
 import msgspec
 import numpy as np
 
-from edgesteer_loadtest.load.job import NO_ANSWER, Job, SiteLoad
+from edgesteer_loadtest.load.job import GRPC_STATUS_BASE, NO_ANSWER, Job, SiteLoad
 from edgesteer_loadtest.results.samples import Floats, Samples
 
 PERCENTILES = (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 85, 90, 93, 95, 97, 98, 99, 99.5, 99.9)
@@ -116,6 +116,8 @@ def _figures(job: Job, sites: list[SiteLoad], samples: Samples, from_s: float, t
 
 
 def _status_name(status: float) -> str:
+    if status >= GRPC_STATUS_BASE:
+        return f"gRPC status {status - GRPC_STATUS_BASE:.0f}"
     return "no answer" if status == NO_ANSWER else f"{status:.0f}"
 
 

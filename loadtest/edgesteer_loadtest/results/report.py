@@ -91,7 +91,12 @@ def _introduction(results: Results) -> str:
     if setup.load_scale != 1:
         sentences.append(f"All load was multiplied by {setup.load_scale:g}.")
     if policies != {Deployed.name}:
-        sentences.append("Services were stand-ins that hold each request for a set time, and links were relays.")
+        sentences.append(setup.service or "Services were stand-ins that hold each request for a set time.")
+        sentences.append(
+            "Links were relays" + (", with bandwidth shaped by the kernel." if setup.links == "kernel" else ".")
+        )
+    if setup.protocol == "grpc":
+        sentences.append("Requests were unary gRPC calls.")
     if results.dispatcher_runs:
         sentences.append(
             "The all-seeing dispatcher is a simulation on the same requests. It knows every queue and link but no "

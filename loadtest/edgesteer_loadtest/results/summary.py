@@ -56,6 +56,9 @@ class Setup(msgspec.Struct):
     budget_period_s: float | None
     machine: str
     jobs: int = 1
+    protocol: str = "http"
+    links: str = "relay"
+    service: str | None = None
 
 
 class Results(msgspec.Struct):

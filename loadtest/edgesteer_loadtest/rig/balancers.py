@@ -20,7 +20,7 @@ _MAX_WEIGHT = 256
 
 def start_balancer(group: Children, layout: Layout, policy: Balancer) -> None:
     sites = [_site(layout, name) for name in layout.ports]
-    values = {"policy": policy.name, "sites": sites, "window": _WINDOW}
+    values = {"policy": policy.name, "sites": sites, "window": _WINDOW, "grpc": layout.protocol == "grpc"}
     values["timeout_s"] = max(60, math.ceil(2 * layout.plant.timeout_s))
     program = require_program(policy.proxy)
     if policy.proxy == "haproxy":

@@ -13,6 +13,7 @@ from random import Random
 
 import msgspec
 
+from edgesteer_loadtest.load.job import WireProtocol
 from edgesteer_loadtest.load.mix import RequestMix
 from edgesteer_loadtest.model.network import WaySpec, make_ways
 from edgesteer_loadtest.model.services import StandInSpec, make_stand_in
@@ -31,10 +32,13 @@ class ServiceSpec(msgspec.Struct):
 
 
 class LinkSpec(msgspec.Struct):
+    """The relay calls the target from `from_host`, by which the kernel can tell whose packets they are."""
+
     source: str
     target: str
     port: int
     target_port: int
+    from_host: str | None
 
 
 class Floor(msgspec.Struct):
@@ -45,6 +49,7 @@ class Floor(msgspec.Struct):
     ways: list[WaySpec]
     uplinks_bps: dict[str, float]
     heartbeat: str | None
+    protocol: WireProtocol
 
 
 class _PunctualSelector(selectors.DefaultSelector):
@@ -66,17 +71,26 @@ async def _listen(port: int, protocol: Callable[[], asyncio.BaseProtocol], *, na
     await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=4096)
 
 
+async def _open_service(spec: ServiceSpec, protocol: WireProtocol, draw_work: Callable[[], float]) -> None:
+    stand_in = make_stand_in(asyncio.get_running_loop(), spec.stand_in)
+    await _listen(spec.load_port, partial(SpareCapacity, stand_in))
+    if protocol == "http":
+        await _listen(spec.port, partial(StandInConnection, spec.site_id, stand_in, draw_work))
+    else:
+        from edgesteer_loadtest.rig.grpc_standin import GrpcStandIn  # of the grpc extra
+
+        await GrpcStandIn(spec.site_id, stand_in, draw_work).listen(spec.port)
+
+
 async def _serve(floor: Floor) -> None:
     loop, random = asyncio.get_running_loop(), Random(floor.seed)
     for spec in floor.services:
-        stand_in = make_stand_in(loop, spec.stand_in)
-        connection = partial(StandInConnection, spec.site_id, stand_in, lambda: floor.mix.draw(random)[1])
-        await _listen(spec.port, connection)
-        await _listen(spec.load_port, partial(SpareCapacity, stand_in))
+        await _open_service(spec, floor.protocol, lambda: floor.mix.draw(random)[1])
     ways = make_ways(loop, floor.ways, floor.uplinks_bps)
     for link in floor.links:
         there, back = ways[link.source, link.target], ways[link.target, link.source]
-        await _listen(link.port, partial(Relay, link.target_port, there, back), narrowed=bool(there.path))
+        relay = partial(Relay, link.from_host, link.target_port, there, back)
+        await _listen(link.port, relay, narrowed=bool(there.path))
     print(READY_LINE, flush=True)
     gc.freeze()
     await (beat(Path(floor.heartbeat)) if floor.heartbeat else asyncio.Event().wait())

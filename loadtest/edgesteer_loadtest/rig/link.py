@@ -121,16 +121,18 @@ class _End(Connection):
 class Relay(_End):
     """The caller's end. A new connection carries nothing for one round trip, as a real handshake would have it."""
 
-    def __init__(self, target_port: int, there: Way, back: Way) -> None:
+    def __init__(self, from_host: str | None, target_port: int, there: Way, back: Way) -> None:
         super().__init__(there, open_after_s=there.delay_s + back.delay_s)
         self.other = _End(back)
         self.other.other = self
-        self._connecting = self._loop.create_task(self._connect(target_port, narrowed=bool(back.path)))
+        self._connecting = self._loop.create_task(self._connect(from_host, target_port, narrowed=bool(back.path)))
 
-    async def _connect(self, port: int, *, narrowed: bool) -> None:
+    async def _connect(self, from_host: str | None, port: int, *, narrowed: bool) -> None:
         end = socket.socket(proto=socket.IPPROTO_TCP)
         try:
             end.setblocking(False)
+            if from_host:
+                end.bind((from_host, 0))
             if narrowed:
                 narrow(end)
             await self._loop.sock_connect(end, ("127.0.0.1", port))

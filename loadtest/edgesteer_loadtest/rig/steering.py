@@ -58,7 +58,7 @@ class SteeredFleet:
         service: dict[str, Any] = {"listen": _loopback(ports.gateway)}
         if workers:
             service |= {"peer_listen": peer_address, "advertise": peer_address}
-            service |= {"upstream": _loopback(ports.service)}
+            service |= {"upstream": ("grpc://" if self._layout.protocol == "grpc" else "") + _loopback(ports.service)}
         if told := self._layout.plant.workers_told(name):
             service["workers"] = told
         settings = {"site": name, "broker": self._broker_url, "proxy": proxy, "state_dir": state_dir.name}
