@@ -2,13 +2,17 @@
 
 import logging
 import secrets
+import ssl
 import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Literal
 
 from edgesteer_agent.capacity.choice import make_sources
 from edgesteer_agent.core.site import Site, SiteMemory
+from edgesteer_agent.network.identity import IdentityWatch
 from edgesteer_agent.network.probes import Prober
 from edgesteer_agent.network.recovery import RecoveryProbe
 from edgesteer_agent.network.resolver import Resolver
@@ -18,7 +22,9 @@ from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.state.store import StateFile
 from edgesteer_agent.state.write_policy import WritePolicy
-from edgesteer_common.protocol.messages import Announcement, Plan, Report, plan_topic
+from edgesteer_common.config.values import Address
+from edgesteer_common.errors import UserError
+from edgesteer_common.protocol.messages import Announcement, Message, Plan, Report, plan_topic
 from edgesteer_common.protocol.mqtt import Session
 from edgesteer_common.runtime.logs import Throttle
 
@@ -35,41 +41,95 @@ class Agent:
         self._agent_epoch = secrets.token_hex(8)
         self._file = StateFile(settings.state_dir / "agent.json", SiteMemory)
         self.site = Site(settings, self._agent_epoch, make_sources(settings), self._file.load())
-        self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost"))
+        self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost", settings))
         self.last_report: Report | None = None
         self._actuator, self._telemetry = make_driver(settings)
         self._resolver = Resolver(self.site.hosts)
-        self._prober = Prober(settings.tls.client_context() if settings.tls and settings.peer_certificate() else None)
-        self._recovery_probes = {
-            name.id: RecoveryProbe(each.replicas[0]) for name, each in settings.services.items() if each.upstream
-        }
+        self._identities = IdentityWatch(settings)
+        self._prober = Prober(_peer_context(settings))
+        self._recovery_probes = _recovery_probes(settings)
         self._write_policy = WritePolicy(self.site, time.monotonic())
         self._throttle = Throttle(log)
         self._routings: dict[str, Routing] = {}
         self._applied: dict[str, tuple[str, Routing]] = {}
         self._read_at = 0.0
         self._announced_on = 0
+        self._lock = threading.Lock()
+        self._started = threading.Event()
+        self._is_ending = False
 
-    def run(self, stop: threading.Event) -> None:
-        """Steer until `stop` is set, then drain. After any other end the proxy runs on, for the next agent."""
-        self.site.routings(self._resolver.resolve, time.monotonic())
-        self._resolver.wait(1.0)
-        self._routings = self.site.routings(self._resolver.resolve, time.monotonic())
+    def run(self, stop: threading.Event, has_successor: Callable[[], bool] = bool) -> None:
+        """Steer until `stop` is set, then drain. For a successor, and after any other end, the proxy runs on."""
+        self._routings = self._first_routings(self.site, self._identities)
         self._actuator.start(self._routings)
         self.session.start()
+        self._started.set()
         while not stop.is_set():
             self._tick()
-        self._leave()
+        with self._lock:
+            self._is_ending = True
+        if has_successor():
+            self._sign_off("lost")
+        else:
+            self._leave()
+
+    def reload(self, settings: AgentSettings) -> None:
+        """From another thread: put these settings in force, or raise `UserError` and keep the old ones."""
+        self._started.wait()
+        identities = IdentityWatch(settings, self._identities)
+        try:
+            with self._lock:
+                self._change(settings, identities)
+                identities, self._identities = self._identities, identities
+        finally:
+            identities.close()
+
+    def _change(self, settings: AgentSettings, identities: IdentityWatch) -> None:
+        """All that can fail comes before the proxy's change, and nothing of the agent's changes until after it."""
+        if self._is_ending:
+            raise UserError("the agent is stopping. Start it again once it has")
+        self._settle()  # the last forwards of a service that is removed
+        session, peer_context = (
+            self.session.successor(settings, self._announcement("lost", settings)),
+            _peer_context(settings),
+        )
+        site = self.site.reconfigured(settings, make_sources(settings, self._settings))
+        routings = self._first_routings(site, identities)
+        try:
+            self._actuator.reload(settings, routings)
+        except ProxyError as error:
+            raise UserError(str(error)) from None
+        self._settings, self.site, self._routings, self._applied = settings, site, routings, {}
+        self._write_policy = WritePolicy(site, time.monotonic())
+        self._recovery_probes = _recovery_probes(settings)
+        self._prober.tls = peer_context
+        self.session = self.session.switch_to(session)
+
+    def _first_routings(self, site: Site, identities: IdentityWatch) -> dict[str, Routing]:
+        """Gives new names a moment to resolve."""
+        self._routings_of(site, identities)
+        self._resolver.wait(1.0)
+        return self._routings_of(site, identities)
+
+    def _routings_of(self, site: Site, identities: IdentityWatch) -> dict[str, Routing]:
+        def resolve(address: Address) -> Address | None:
+            return None if identities.withholds(address) else self._resolver.resolve(address)
+
+        return site.routings(resolve, time.monotonic())
 
     def _tick(self) -> None:
         messages = self.session.inbox.take(min(_TICK_S, self.site.report_due_at - time.monotonic()))
+        with self._lock:
+            self._act(messages)
+
+    def _act(self, messages: list[Message]) -> None:
         now = time.monotonic()
         for message in messages:
             if isinstance(message, Plan):
                 self.site.receive(message, now)
         if self._announced_on != self.session.connections:
             self._announced_on = self.session.connections
-            self.session.publish(self._announcement("online"))
+            self.session.publish(self._announcement("online", self._settings))
             self.site.report_due_at = now
         reporting = now >= self.site.report_due_at
         was_read = self._watch_proxy(must_read=reporting)
@@ -106,7 +166,7 @@ class Agent:
     def _steer(self, verify: bool) -> None:
         """Apply what has changed. With `verify`, also check that the proxy still has the rest."""
         now = time.monotonic()
-        self._routings = self.site.routings(self._resolver.resolve, now)
+        self._routings = self._routings_of(self.site, self._identities)
         for name, routing in self._routings.items():
             error = None
             if verify or self._applied.get(name) != (self._telemetry.proxy_epoch, routing):
@@ -135,19 +195,41 @@ class Agent:
         self._tick()
         while time.monotonic() < deadline:
             self._tick()
-        self._watch_proxy(must_read=True)
-        self._report()
-        self._file.save(self.site.memory())
+        self._settle()
         self._actuator.stop()
-        self.session.publish(self._announcement("left"))
+        self._sign_off("left")
+
+    def _sign_off(self, state: Literal["left", "lost"]) -> None:
+        self._settle()
+        self._identities.close()
+        self.session.publish(self._announcement(state, self._settings))
         self.session.close()
 
-    def _announcement(self, state: Literal["online", "left", "lost"]) -> Announcement:
+    def _settle(self) -> None:
+        """Report and keep the counts as they are now, without starting a proxy that has stopped."""
+        with suppress(ProxyError):
+            self.site.observe(self._telemetry.proxy_epoch, self._telemetry.read(), time.monotonic())
+        self._report()
+        self._file.save(self.site.memory())
+
+    def _announcement(self, state: Literal["online", "left", "lost"], settings: AgentSettings) -> Announcement:
         return Announcement(
-            site=str(self._settings.site),
+            site=str(settings.site),
             agent_epoch=self._agent_epoch,
             state=state,
             release=version("edgesteer"),
-            proxy=self._settings.proxy,
-            services=[str(name) for name in self._settings.services],
+            proxy=settings.proxy,
+            services=[str(name) for name in settings.services],
         )
+
+
+def _peer_context(settings: AgentSettings) -> ssl.SSLContext | None:
+    return settings.tls.client_context() if settings.tls and settings.peer_certificate() else None
+
+
+def _recovery_probes(settings: AgentSettings) -> dict[str, RecoveryProbe]:
+    return {
+        name.id: RecoveryProbe(each.replicas[0])
+        for name, each in settings.services.items()
+        if each.upstream and each.upstream.scheme == "http"
+    }

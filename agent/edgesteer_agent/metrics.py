@@ -1,17 +1,19 @@
 """The agent's metrics, read from its last report at each scrape. They need neither the broker nor the controller."""
 
+import socket
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from http.server import ThreadingHTTPServer
 from importlib.metadata import version
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from edgesteer_agent.daemon import Agent
-from edgesteer_common.config.values import Address
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
-from edgesteer_common.runtime.host import listen_on
 
 _STATES = ("local", "plan", "fallback")
 
@@ -42,13 +44,20 @@ _OF_LINK: dict[str, tuple[str, Callable[[Link], float | None]]] = {
 _Samples = Iterable[tuple[Sequence[str], float | None]]
 
 
-def serve_metrics(agent: Agent, site: Name, address: Address) -> None:
-    """In a thread, for as long as the process lasts."""
+@contextmanager
+def serving_metrics(agent: Agent, site: Name, listener: socket.socket) -> Iterator[None]:
+    """In a thread, while the block lasts."""
     registry = CollectorRegistry()
     registry.register(_AgentMetrics(agent, site))
     ProcessCollector(registry=registry)
-    listen_on(address, "metrics").close()  # for its error, which names the setting
-    start_http_server(address.port, address.host, registry)
+    with ThreadingHTTPServer(("", 0), MetricsHandler.factory(registry), bind_and_activate=False) as server:
+        server.socket.close()
+        server.socket = listener
+        threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
 
 
 class _AgentMetrics(Collector):

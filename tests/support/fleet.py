@@ -80,7 +80,7 @@ class Agent(Process):
             peer_listen = f"127.0.0.1:{self.peer_port}"
             inspect |= {"peer_listen": peer_listen, "upstream": self.service.address, "workers": workers}
         fields = {"site": name, "broker": broker.url, "proxy": proxy, "state_dir": "state", **settings}
-        (folder / "agent.toml").write_text(tomli_w.dumps({**fields, "services": {"inspect": inspect | service}}))
+        (folder / "agent.toml").write_text(tomli_w.dumps({"services": {"inspect": inspect | service}, **fields}))
 
     def wait(self):
         wait_for(lambda: listens(self.port), f"the proxy of {self.name}", timeout=60)

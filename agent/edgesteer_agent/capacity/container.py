@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -55,7 +56,7 @@ class Container:
         self._batches: deque[_Batch] = deque()
         self._samples: deque[CpuSample] = deque(maxlen=1)
         self._now = 0.0
-        threading.Thread(target=_watch, args=(sample, self._samples), name="docker", daemon=True).start()
+        threading.Thread(target=_watch, args=(sample, weakref.ref(self._samples)), name="docker", daemon=True).start()
 
     def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
         self._pool.observe(timings, answers, errors, now)
@@ -93,12 +94,14 @@ class Container:
             self._model.set_limit(sample.cpus)
 
 
-def _watch(sample: Callable[[], CpuSample], samples: deque[CpuSample]) -> None:
+def _watch(sample: Callable[[], CpuSample], mailbox: weakref.ref[deque[CpuSample]]) -> None:
+    """Ends with its source, as when a reload replaces that."""
     throttle = Throttle(log, every_s=600)
-    while True:
+    while (samples := mailbox()) is not None:
         started = time.monotonic()
         try:
             samples.append(sample())
         except NoSample as error:
             throttle.warn("docker", f"{error}. Meanwhile, capacity comes from the requests' timings")
+        del samples
         time.sleep(max(started + _EVERY_S - time.monotonic(), 0.05))

@@ -99,8 +99,8 @@ class ReplicaCheck:
         if reply.is_not_serving:
             return self._failure(f"the health service at {self._address} says that it is not serving. See its log")
         if not self._upstream.is_grpc and self._service.health_path and not 200 <= reply.status < 400:
-            fix = self._host_fix(reply) or "Mend the service, or health_path"
-            return self._failure(f"{self._service.health_path} answers {reply} at {self._address}. {fix}")
+            advice = self._host_fix(reply) or "Mend the service, or health_path"
+            return self._failure(f"{self._service.health_path} answers {reply} at {self._address}. {advice}")
         if reply.status in _WRONG_HOST and (fix := self._host_fix(reply)):
             return self._failure(f"{self._address} answers {reply} to the Host '{self._host}'. {fix}")
         return None

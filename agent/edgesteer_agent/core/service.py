@@ -1,5 +1,6 @@
 """One service at this site: its meter, its plan and its part of the report. No I/O."""
 
+import copy
 import logging
 from collections.abc import Mapping
 from typing import Literal
@@ -51,15 +52,26 @@ class Service:
         self.meter = Meter(source)
         self.in_force = InForce()
         self._site = settings.site.id
-        self._settings = settings.services[name]
-        self._allowed = None if settings.peers is None else {peer.id: at for peer, at in settings.peers.items()}
         self._source = source
         self._fence = Fence(agent_epoch)
         self._unacknowledged = dict(memory.forwards)
         self._reported_from: int | None = None
         self._refused: list[str] = []
         self._refusal: str | None = None
-        self.plan = memory.plan and self._screened(memory.plan)
+        self._configure(settings, memory.plan)
+
+    def _configure(self, settings: AgentSettings, plan: Plan | None) -> None:
+        self._settings = settings.services[self.name]
+        self._allowed = None if settings.peers is None else {peer.id: at for peer, at in settings.peers.items()}
+        self.runs_here = self._settings.runs_here
+        self.plan = plan and self._screened(plan)
+
+    def reconfigured(self, name: Name, settings: AgentSettings) -> "Service":
+        """A successor that keeps all that this one has measured."""
+        service = copy.copy(self)
+        service.name = name
+        service._configure(settings, self.plan)
+        return service
 
     def offer(self, plan: Plan, reported_at: Mapping[int, float], now: float) -> Verdict:
         verdict = self._fence.offer(plan, reported_at, now)

@@ -1,5 +1,6 @@
 """The agent's decisions: readings, plans and the time go in; routings and reports come out. No I/O."""
 
+import copy
 import logging
 import math
 from collections import Counter
@@ -56,6 +57,21 @@ class Site:
         self._measured_s = 0.0
         self._plans_for_a_clone = 0
         self._throttle = Throttle(log)
+
+    def reconfigured(self, settings: AgentSettings, sources: Mapping[str, CapacitySource]) -> "Site":
+        """This site under other settings; it is left as it is. `sources` has only those that are new."""
+        site = copy.copy(self)
+        site.services = {}
+        for name, wanted in settings.services.items():
+            old = self.services.get(name.id)
+            if old and wanted.runs_here == old.runs_here and name.id not in sources:
+                site.services[name.id] = old.reconfigured(name, settings)
+                continue
+            memory = old.memory(self.proxy_epoch) if old else ServiceMemory()
+            site.services[name.id] = Service(name, settings, self._agent_epoch, sources.get(name.id), memory)
+            if old:
+                site.services[name.id].meter.restart(old.meter.reading)
+        return site
 
     def receive(self, plan: Plan, now: float) -> None:
         service = self.services.get(plan.service) if plan.site == self._name.id else None

@@ -50,7 +50,7 @@ class _Target:
 class Prober:
     def __init__(self, tls: ssl.SSLContext | None) -> None:
         self.links: dict[Address, Link] = {}
-        self._tls = tls
+        self.tls = self._tls = tls  # set `tls` when the certificate is renewed
         self._wanted: frozenset[Address] = frozenset()
         self._targets: dict[Address, _Target] = {}
         threading.Thread(target=self._run, name="prober", daemon=True).start()
@@ -64,8 +64,9 @@ class Prober:
             time.sleep(_ROUND_S if self._targets else 0.1)
 
     def probe_round(self, now: float) -> None:
-        wanted = self._wanted
-        for address in self._targets.keys() - wanted:
+        wanted, kept = self._wanted, self._wanted if self._tls is self.tls else frozenset()
+        self._tls = self.tls
+        for address in self._targets.keys() - kept:
             self._targets.pop(address).connection.close()
         for address in wanted - self._targets.keys():
             self._targets[address] = _Target(peer_connection(address, self._tls))

@@ -23,7 +23,7 @@ def check(file: Path | None, config: Path | None) -> None:
 
     if (path := file or config) is None or (file and config):
         raise click.UsageError("Name one settings file.")
-    (entry,) = entry_points(group="edgesteer.checks", name=_role(read_toml(path)))
+    (entry,) = entry_points(group="edgesteer.checks", name=role_of(read_toml(path)))
     logging.basicConfig(level=logging.CRITICAL)  # the findings say it all
     failures = 0
     for finding in entry.load()(path):
@@ -35,7 +35,7 @@ def check(file: Path | None, config: Path | None) -> None:
         raise click.ClickException(f"{path}: {failures} of the checks failed.")
 
 
-def _role(settings: dict[str, Any]) -> str:
+def role_of(settings: dict[str, Any]) -> str:
     services = [each for key, table in settings.items() if key.lower() == "services" for each in _tables(table)]
     keys = {key.strip().lower() for table in (settings, *services) for key in table}
     return "agent" if keys & _AGENT_KEYS else "controller"

@@ -76,6 +76,13 @@ class DaemonSettings(Struct, kw_only=True):
     def broker_password(self) -> str | None:
         return read_secret(self.broker_password_file, "EDGESTEER_BROKER_PASSWORD")
 
+    def check_credentials(self) -> None:
+        """Raises `UserError` if a file that the broker's session needs cannot be used."""
+        if self.tls and self.broker.uses_tls:
+            self.tls.client_context()
+        if self.broker_user:
+            self.broker_password()
+
 
 def read_secret(path: Path | None, variable: str) -> str | None:
     """A secret from its file if one is named, else from the environment."""

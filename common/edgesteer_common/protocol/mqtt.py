@@ -37,6 +37,7 @@ class Session:
         self._unsent_bytes = 0
         self._last_sent: MQTTMessageInfo | None = None
         self._client = _client(settings, will)
+        self._terms = _terms(settings, will)
         self._client.on_socket_open = _send_at_once
         self._client.on_connect = self._on_connect
         self._client.on_connect_fail = self._on_connect_fail
@@ -47,6 +48,19 @@ class Session:
     def start(self) -> None:
         self._client.connect_async(self._url.address.host, self._url.address.port, _KEEPALIVE_S)
         self._client.loop_start()
+
+    def successor(self, settings: DaemonSettings, will: Announcement | None = None) -> "Session":
+        """A session for these settings and the certificates as they are now: this one, if nothing differs."""
+        session = Session(settings, self._topics, will)
+        return self if session._terms == self._terms else session
+
+    def switch_to(self, successor: "Session") -> "Session":
+        """Close this session and start the other, which carries on its inbox and its count."""
+        if successor is not self:
+            self.close()
+            successor.inbox, successor.connections = self.inbox, self.connections
+            successor.start()
+        return successor
 
     def publish(self, message: Message) -> None:
         """Send at most once. Reports hold running totals and plans come each slot, so a lost one loses nothing."""
@@ -125,6 +139,13 @@ def _client(settings: DaemonSettings, will: Announcement | None) -> Client:
     if will:
         client.will_set(will.topic(), encode(will), retain=True)
     return client
+
+
+def _terms(settings: DaemonSettings, will: Announcement | None) -> tuple[object, ...]:
+    """All that is settled as a connection is made."""
+    tls = settings.tls if settings.broker.uses_tls else None
+    files = [path.read_bytes() for path in (tls.ca, tls.cert, tls.key) if path] if tls else []
+    return settings.broker, settings.broker_user and (settings.broker_user, settings.broker_password()), files, will
 
 
 def _send_at_once(_client: Client, _data: Any, connection: Any) -> None:

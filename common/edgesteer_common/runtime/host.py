@@ -1,17 +1,19 @@
-"""What a daemon claims on its host: a state folder of its own, ports, and the stop signals."""
+"""What a daemon claims on its host: a state folder of its own and ports."""
 
 import errno
 import fcntl
 import os
-import signal
 import socket
-import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import IO
 
 from edgesteer_common.config.values import Address
 from edgesteer_common.errors import UserError
+
+_MAX_SOCKET_PATH = 100
 
 
 def try_lock(path: Path) -> IO[bytes] | None:
@@ -48,11 +50,14 @@ def write_atomically(path: Path, data: bytes, *, durable: bool = False) -> None:
     draft.replace(path)
 
 
-def listen_on(address: Address, key: str) -> socket.socket:
-    """A listening socket, or an error that names the setting `key`."""
+def listen_on(address: Address, key: str, beside: socket.socket | None = None) -> socket.socket:
+    """A listening socket, or an error that names the setting `key`. It may overlap `beside`, which it is to replace."""
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    shares_port = beside is not None and beside.getsockname()[1] == address.port
     try:
-        return socket.create_server((address.host, address.port), family=family)
+        if beside and shares_port:
+            beside.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        return socket.create_server((address.host, address.port), family=family, reuse_port=shares_port)
     except OSError as error:
         cause, fix = {
             errno.EADDRINUSE: ("the port is in use", "Stop what listens there, or choose another port"),
@@ -61,12 +66,17 @@ def listen_on(address: Address, key: str) -> socket.socket:
         raise UserError(f"{key} = '{address}': {cause}. {fix}.") from None
 
 
-def stop_on_signal() -> threading.Event:
-    """An event that SIGTERM and Ctrl-C set."""
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
-    return stop
+@contextmanager
+def short_path(path: Path) -> Iterator[str]:
+    """A name for a Unix socket at `path`. Such names are limited to about 100 bytes, and state_dir is not."""
+    if len(os.fsencode(path)) <= _MAX_SOCKET_PATH:
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
 
 
 def set_aside(path: Path) -> Path:

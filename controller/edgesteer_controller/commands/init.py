@@ -35,6 +35,7 @@ _DEFAULT_SERVICE = ServiceEntry(Name("inspect"), Address("127.0.0.1:7101"))
 )
 @click.option("--proxy", type=click.Choice(list(PROXIES), case_sensitive=False), help=f"[default: {DEFAULT_PROXY}]")
 @click.option("--renew", is_flag=True, help="Replace the certificates of the sites named, or of every machine.")
+@click.option("--scripts", is_flag=True, help="Rewrite each install.sh and systemd unit, as after an upgrade.")
 @click.option(
     "--days", type=click.IntRange(1, 3650), default=730, show_default=True, help="How long certificates last."
 )
@@ -44,6 +45,7 @@ def init(
     controller: str | None,
     services: Sequence[str],
     renew: bool,
+    scripts: bool,
     days: int,
     **more: Any,
 ) -> None:
@@ -66,7 +68,11 @@ def init(
         )
     if renew and choices:
         raise UserError("--renew changes certificates only. Leave out --service, --workers and --proxy.")
-    if renew:
+    if scripts and (renew or sites or choices):
+        raise UserError("--scripts changes scripts and units only. Give it by itself.")
+    if scripts:
+        _rewrite_scripts(folder, inventory)
+    elif renew:
         _renew(folder, inventory, sites, days)
     else:
         _grow(folder, inventory, hub, sites, choices, days)
@@ -108,6 +114,16 @@ def _renew(folder: Path, inventory: Inventory | None, names: Sequence[str], days
     for changed in renew(folder, inventory, [_parsed(repr(name), Name.parse, name) for name in names], days):
         click.echo(f"{folder / changed}: renewed for {days} days")
     click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh --certificates")
+
+
+def _rewrite_scripts(folder: Path, inventory: Inventory | None) -> None:
+    from edgesteer_controller.provisioning.folder import rewrite_scripts
+
+    if inventory is None:
+        raise UserError(f"--scripts: {folder} holds no fleet. Name the folder that `edgesteer init` wrote.")
+    for changed in rewrite_scripts(folder, inventory):
+        click.echo(f"{folder / changed}: has new scripts and units")
+    click.echo("Copy each machine its folder, and run there as root: sh FOLDER/install.sh")
 
 
 def _pair(text: str, parse: Callable[[object], T], example: str) -> tuple[Name, T]:

@@ -36,8 +36,20 @@ class Core:
         self._restored = False
         if stored is not None:
             self.restore(stored, now)
-        for name in settings.services:
+        self.open_configured()
+
+    def open_configured(self) -> None:
+        """A service that the settings name has a loop before any site reports it."""
+        for name in self.settings.services:
             self._loop(name)
+
+    def reconfigure(self, settings: ControllerSettings) -> None:
+        self.settings, self._configured = settings, {name.id for name in settings.services}
+        self._names_checked = False
+        self.membership.set_slot(settings.slot)
+        self.services = {service: loop for service, loop in self.services.items() if settings.steers(service)}
+        for loop in self.services.values():
+            loop.reconfigure(settings)
 
     def restore(self, stored: Stored, now: float) -> None:
         """Until this call, a service is planned for only if another controller has handed over its state."""

@@ -42,6 +42,7 @@ class Controller:
         self._core = Core(settings, self.id, self.store.load(), self._clock.now())
         self._recorder = Recorder(settings.state_dir) if settings.record else None
         self._lock = threading.Lock()
+        self._has_compiled = threading.Event()
         self._connections = 0
 
     @property
@@ -65,6 +66,20 @@ class Controller:
             for service, loop in self._core.services.items():  # so that a standby has it, if this one dies now
                 if loop.leadership.leading:
                     self.session.publish(loop.lease(checkpoints[service], claims=False))
+
+    def reload(self, settings: ControllerSettings) -> None:
+        """From another thread: put these settings in force, or raise `UserError` and keep the old ones."""
+        self._has_compiled.wait()
+        compile_all(settings)
+        session = self.session.successor(settings)
+        with self._lock:
+            self._core.reconfigure(settings)
+            if settings.only != self.settings.only and not self.store.unread and (stored := self.store.load()):
+                taken_up = stored.keys() - self._core.services.keys()
+                self._core.restore({service: stored[service] for service in taken_up}, self._clock.now())
+            self._core.open_configured()
+            self._recorder = (self._recorder or Recorder(settings.state_dir)) if settings.record else None
+            self.settings, self.session = settings, self.session.switch_to(session)
 
     def run(self, stop: threading.Event) -> None:
         self.session.start()
@@ -98,10 +113,13 @@ class Controller:
         if failures:
             raise failures[0]
         self.compiled = not worker.is_alive()
+        self._has_compiled.set()
 
     def _loop(self, stop: threading.Event) -> None:
-        slot_s, due_at = self.settings.slot, self._clock.now()
+        due_at = self._clock.now()
         while not stop.is_set():
+            slot_s = self.settings.slot
+            due_at = min(due_at, self._clock.now() + slot_s)  # a reload may have shortened it
             self._listen(min(due_at - self._clock.now(), _WAKE_S))
             if (late_s := self._clock.now() - due_at) >= 0:
                 missed = int(late_s / slot_s)

@@ -52,18 +52,29 @@ class ServiceLoop:
         self.sites_heard: dict[str, SiteState] = {}
         self.missing: dict[str, str] = {}  # names by id
         self.leadership = Leadership(me, settings.slot, since)
-        self.spending = Spending(settings, service_id, state)
         self.view: ServiceView | None = None
-        self._settings = settings
         self._me = me
-        self._links = Links(settings, service_id)
-        self._estimator = Estimator(self.sites_heard, self._links)
-        self._planner = Planner(settings, service_id)
+        self._configure(settings)
         self._narrator = Narrator()
         self._narrated_at = since
         self._charged_until = since - age_s - state.lag_s
         self._has_news = False
         self._spend_per_s = self._solve_s = 0.0
+
+    def _configure(self, settings: ControllerSettings) -> None:
+        self._settings = settings
+        self.spending = Spending(settings, self.id, self.state)
+        self._links = Links(settings, self.id)
+        self._estimator = Estimator(self.sites_heard, self._links)
+        self._planner = Planner(settings, self.id)
+
+    def reconfigure(self, settings: ControllerSettings) -> None:
+        """Keeps the lead, the books and what is known of the sites; but forecasts are by the slot."""
+        if settings.slot != self._settings.slot:
+            self.leadership.slot_s = settings.slot
+            for site, old in self.sites_heard.items():
+                self.sites_heard[site] = SiteState(old.report, old.part, settings.slot, old.heard_at)
+        self._configure(settings)
 
     @property
     def mode(self) -> Literal["steer", "pause", "shadow"]:

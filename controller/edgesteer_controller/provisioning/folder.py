@@ -70,6 +70,15 @@ def renew(folder: Path, inventory: Inventory, names: Sequence[Name], days: int) 
     return ([] if names else ["controller"]) + [site_folder(site) for site in sites]
 
 
+def rewrite_scripts(folder: Path, inventory: Inventory) -> list[str]:
+    """Today's `install.sh` and units in place of an earlier release's. Returns the folders that changed."""
+    files = controller_setup(inventory)
+    for site in inventory.sites:
+        files |= site_setup(inventory, site)
+    _write(folder, {name: data for name, data in files.items() if name.endswith((".sh", ".service"))})
+    return ["controller", *map(site_folder, inventory.sites)]
+
+
 def _known(inventory: Inventory, name: Name) -> SiteEntry:
     if site := inventory.site(name):
         return site

@@ -42,11 +42,12 @@ def controller_token(settings: ControllerSettings) -> str:
     return token
 
 
-def token_check(token: str) -> Callable[..., None]:
+def token_check() -> Callable[..., None]:
     """A dependency for the routes that change state."""
     throttle = Throttle(log)
 
     def check(request: Request, offered: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> None:
+        token: str = request.app.state.token
         if not offered or not secrets.compare_digest(offered.credentials.encode(), token.encode()):
             fault = "wrong" if offered else "missing"
             throttle.warn("token", f"refused a change from {caller(request)}: the token is {fault}")

@@ -47,8 +47,8 @@ class BudgetOrder(_Order):
         return self
 
 
-def change_routes(controller: Controller, token: str) -> APIRouter:
-    routes = APIRouter(prefix="/api", tags=["changes"], dependencies=[Depends(token_check(token))], responses=_REFUSALS)
+def change_routes(controller: Controller) -> APIRouter:
+    routes = APIRouter(prefix="/api", tags=["changes"], dependencies=[Depends(token_check())], responses=_REFUSALS)
 
     def operations(request: Request) -> Operations:
         return Operations(controller, caller(request))

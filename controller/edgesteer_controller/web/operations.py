@@ -112,9 +112,7 @@ class Operations:
 
     def _refuse_in_shadow(self) -> None:
         if self._controller.settings.shadow:
-            raise Refusal(
-                409, "in shadow mode nothing is applied. Set shadow = false and restart the controller first."
-            )
+            raise Refusal(409, "in shadow mode nothing is applied. Set shadow = false and reload the controller first.")
 
 
 def _services(name: str | None) -> _Select:

@@ -94,6 +94,14 @@ def test_renewing_changes_keys_and_certificates_only(fleet):
     assert changes(fleet, before) == credentials
 
 
+def test_scripts_and_units_are_rewritten_and_nothing_else(fleet):
+    for name in ("sites/north/install.sh", "sites/north/agent.toml", "controller/edgesteer-controller.service"):
+        (fleet / name).write_text("old")
+    before = contents(fleet)
+    init(fleet, "--scripts")
+    assert changes(fleet, before) == {"sites/north/install.sh", "controller/edgesteer-controller.service"}
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

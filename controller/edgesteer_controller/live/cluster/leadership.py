@@ -15,7 +15,7 @@ class Leadership:
         self.leading = False
         self.leader: str | None = None
         self._me = me
-        self._slot_s = slot_s
+        self.slot_s = slot_s
         self._last_heard = (0, 0)
         self._quiet_since = listening_since
 
@@ -38,7 +38,7 @@ class Leadership:
 
     def takes_over(self, now: float) -> bool:
         patience = _SILENCE_SLOTS if self.leader else _LISTEN_SLOTS
-        if self.leading or now - self._quiet_since < patience * self._slot_s:
+        if self.leading or now - self._quiet_since < patience * self.slot_s:
             return False
         self.leading, self.leader = True, self._me
         return True

@@ -28,9 +28,12 @@ class Membership:
     def __init__(self, slot_s: float, dropped: Counter[str]) -> None:
         self._announcements: dict[str, Announcement] = {}
         self._speakers: dict[str, _Speaker] = {}
-        self.patience_s = SILENT_SLOTS * max(slot_s, 1.0)  # an agent with no plan yet reports each second
+        self.set_slot(slot_s)
         self._dropped = dropped
         self._throttle = Throttle(log)
+
+    def set_slot(self, slot_s: float) -> None:
+        self.patience_s = SILENT_SLOTS * max(slot_s, 1.0)  # an agent with no plan yet reports each second
 
     def note(self, announcement: Announcement) -> None:
         site = name_id(announcement.site)
