@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import ssl
 import sys
 import tomllib
 import urllib.error
@@ -14,9 +15,10 @@ import pytest
 import tomli_w
 
 import edgesteer_common
-from tests.support.basics import free_port, wait_for
-from tests.support.fleet import listens
-from tests.support.secure_fleet import run_in_process
+from edgesteer_common.proxies import PROXIES
+from tests.support.basics import EDGESTEER, free_port, need, wait_for
+from tests.support.fleet import Process, listens
+from tests.support.secure_fleet import SecureFleet, run_in_process
 from tests.support.traffic import Load, Service, call
 
 PATIENT = {"max_wait": "60s"}  # so that a stall of this machine is no overload
@@ -165,3 +167,34 @@ def test_new_code_takes_over_with_every_port_open_unless_it_is_broken(fleet, tmp
         wait_for_more(load, "north")
     assert load.failures() == []
     assert (agent.stop(), agent.proxy_runs()) == (0, False)
+
+
+def test_a_renewed_fleet_certificate_reaches_the_peer_port_and_the_broker(tmp_path):
+    need("haproxy")
+    fleet = SecureFleet(tmp_path / "fleet", ["north"])
+    fleet.start_broker()
+    folder = fleet.config("north").parent
+    agent = Process(folder, [*EDGESTEER, "agent", "--config", "agent.toml"]).start()
+    try:
+        wait_for(lambda: "connected to the broker" in agent.log, "the broker", timeout=60)
+        reload(agent)
+        assert (agent.log.count("started haproxy"), agent.log.count("connected to the broker")) == (1, 1)
+        run_in_process("init", fleet.folder, "--renew", "north")
+        reload(agent)
+        shown = ssl.get_server_certificate(("127.0.0.1", fleet.peer_ports["north"]))
+        assert shown == (folder / "site.pem").read_text()
+        wait_for(lambda: agent.log.count("connected to the broker") == 2, "a new session")
+    finally:
+        agent.stop()
+        fleet.stop()
+
+
+@pytest.mark.parametrize("proxy", list(PROXIES))
+def test_a_stop_closes_the_port_and_lets_a_request_finish(fleet, proxy):
+    agent = fleet.agent("north", proxy).wait()
+    wait_for(lambda: call(agent.port).status == 200, "the service")
+    with long_request(agent, agent.service):
+        agent.signal(signal.SIGTERM)
+        wait_for(lambda: call(agent.port).status == 0, "the port to close")
+        assert agent.child.poll() is None
+    assert (agent.child.wait(30), agent.proxy_runs()) == (0, False)
