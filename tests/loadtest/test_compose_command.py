@@ -87,7 +87,10 @@ def test_with_no_checkout_the_stack_brings_a_source_that_builds(tmp_path, monkey
     files = set(
         map(Path, (file.distribution_path for file in WheelBuilder(str(tmp_path / "source")).recurse_included_files()))
     )
-    assert {Path("edgesteer_agent/proxies/haproxy/haproxy.cfg.j2"), Path("edgesteer_common/cli/entry.py")} <= files
+    assert {
+        Path("edgesteer_agent/proxies/haproxy/templates/haproxy.cfg.j2"),
+        Path("edgesteer_common/cli/entry.py"),
+    } <= files
 
 
 def test_the_service_spends_cpu_time_on_each_request():
