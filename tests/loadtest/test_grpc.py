@@ -14,6 +14,7 @@ from edgesteer_common.cli.entry import main
 from edgesteer_loadtest.load.mix import ANSWER_HEADER
 from edgesteer_loadtest.rig.layout import Layout
 from tests.support.basics import EDGESTEER, need
+from tests.support.certificates import Authority
 from tests.support.leftovers import watched
 
 GRPC = ["experiment", "--protocol", "grpc", "--repeats", "1", "--json"]
@@ -69,14 +70,20 @@ class OwnService:
         return grpc.unary_unary_rpc_method_handler(answer)
 
 
-def test_own_gateways_get_the_own_message_and_a_failed_call_is_counted_by_its_status(plant_file):
+def test_own_gateways_get_the_own_message_over_tls_and_a_failed_call_is_counted_by_its_status(plant_file, tmp_path):
     own = OwnService()
+    certificate, key = (path.read_bytes() for path in Authority(tmp_path).issue("gateway", "127.0.0.1"))
     server = grpc.server(ThreadPoolExecutor(1), [own])
-    port = server.add_insecure_port("127.0.0.1:0")
+    port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([(key, certificate)]))
     server.start()
     plant = plant_file(f"""
-        sites.north = {{ gateway = "http://127.0.0.1:{port}", rate = 20 }}
-        request = {{ path = "/parts.Inspector/Look", body = "part", headers.X-Key = "k", site_header = "X-Site" }}
+        sites.north = {{ gateway = "https://127.0.0.1:{port}", rate = 20 }}
+        [request]
+        path = "/parts.Inspector/Look"
+        body = "part"
+        headers.X-Key = "k"
+        site_header = "X-Site"
+        ca_file = "authority.pem"
     """)
     try:
         (run,) = results_of("--plant", plant, "--warm-up", "0", "--duration", "1")["runs"]
