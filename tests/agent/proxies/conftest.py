@@ -85,17 +85,11 @@ class Gateway:
         wait_for(lambda: self.read().in_flight.get(at, 0) == count, f"{count} in flight at {at}", every=0.005)
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "only_one_proxy_yet: only HAProxy does this so far")
-
-
 @pytest.fixture(params=list(PROXIES))
 def gateway(request, tmp_path):
     """Makes gateways. The one under test is of each kind in turn; its peers are HAProxy unless `same_kind`."""
     need(request.param)
     need("haproxy")
-    if request.param == "envoy" and request.node.get_closest_marker("only_one_proxy_yet"):
-        pytest.skip("Envoy does not do this yet")
     made = []
 
     def make(name, same_kind=False, **settings):

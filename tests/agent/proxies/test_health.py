@@ -14,8 +14,6 @@ from edgesteer_common.protocol.messages import PROBE_PATH
 from tests.support.basics import wait_for
 from tests.support.traffic import begin, call
 
-pytestmark = pytest.mark.only_one_proxy_yet
-
 
 def stays_up(gateway, seconds):
     deadline = time.monotonic() + seconds

@@ -6,8 +6,6 @@ from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import SCALE, Window
 from tests.support.traffic import begin, call, finish, sites_of
 
-pytestmark = pytest.mark.only_one_proxy_yet
-
 HOP = {"x-edgesteer-hop": "1"}
 
 
@@ -47,6 +45,19 @@ def test_with_no_room_at_home_a_refused_forward_tries_each_open_window_and_then_
     assert (reading.failed, reading.counts["south"].requests, reading.counts["west"].requests) == (6, 0, 5)
 
 
+@pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
+def test_envoy_keeps_a_body_that_is_still_coming_for_another_try(gateway):
+    north, south = gateway("north"), gateway("south")
+    north.meet(south)
+    north.steer(local_share=0, guard=1, weights={"south": SCALE})
+    south.steer(inbound_limit=0)
+    connection = begin(north.port, headers={"transfer-encoding": "chunked"}, body=b"1\r\nx\r\n")
+    north.await_in_flight(1)
+    connection.sendall(b"1\r\ny\r\n0\r\n\r\n")
+    assert (finish(connection).body, north.read().counts["south"].requests) == (b"xy", 0)
+
+
+@pytest.mark.parametrize("gateway", ["haproxy"], indirect=True)
 def test_a_refused_forward_that_cannot_be_kept_is_a_plain_503(gateway):
     north, south = gateway("north"), gateway("south")
     north.meet(south)

@@ -19,8 +19,6 @@ from tests.agent.proxies.conftest import SERVICE
 from tests.support.basics import free_port, wait_for
 from tests.support.traffic import begin, call, connect, finish, open_websocket, sites_of
 
-pytestmark = pytest.mark.parametrize("gateway", ["haproxy"], indirect=True)
-
 
 def processes(gateway):
     gateway.supervise()

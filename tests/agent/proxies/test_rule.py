@@ -12,8 +12,6 @@ from edgesteer_agent.routing import SCALE, UNBOUNDED, Window, whole_weights
 from tests.support.basics import wait_for
 from tests.support.traffic import begin, finish, open_websocket, sites_of, websocket_offer
 
-pytestmark = pytest.mark.only_one_proxy_yet
-
 
 class Holder:
     """Sends requests that stay in flight, and tells where each one went."""
@@ -135,6 +133,7 @@ def test_the_service_never_gets_more_than_its_cap_and_the_rest_wait_their_turn(g
     assert has_got(6)
     north.service.release.set()
     assert [finish(connection).status for connection in waiting] == [200] * 6
+    assert len(north.service.heads) == 6
 
 
 def test_tunnels_fill_neither_the_cap_nor_a_window(gateway):

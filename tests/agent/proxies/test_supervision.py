@@ -85,11 +85,11 @@ def test_an_update_that_does_not_take_is_an_error_with_its_cause(gateway, monkey
     def lose_updates(path, request):
         if request.startswith("set map"):
             return "" if reply == "ignored" else "Permission denied"
-        if request.startswith("POST /runtime_modify"):
+        if request.startswith("POST /routings"):
             return "HTTP/1.1 200 OK\r\n\r\nOK" if reply == "ignored" else "HTTP/1.1 503 No\r\n\r\nPermission denied"
         return exchange(path, request)
 
-    for module in ("haproxy.runtime_api", "envoy.dialect"):
+    for module in ("haproxy.runtime_api", "envoy.sockets"):
         monkeypatch.setattr(f"edgesteer_agent.proxies.{module}.exchange", lose_updates)
     with pytest.raises(ProxyError, match="ignored the update" if reply == "ignored" else "Permission denied"):
         north.steer(limit=7)

@@ -9,8 +9,6 @@ from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
 from tests.support.traffic import begin, call, finish
 
-pytestmark = pytest.mark.only_one_proxy_yet
-
 
 @pytest.fixture
 def forwarding(gateway):

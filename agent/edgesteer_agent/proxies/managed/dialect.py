@@ -5,6 +5,7 @@ import socket
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -124,11 +125,7 @@ class Dialect:
 
         Only ids, checked addresses and numbers reach a template: nothing in one needs quoting.
         """
-        loader = jinja2.FileSystemLoader(Path(inspect.getfile(type(self))).parent)
-        environment = jinja2.Environment(
-            loader=loader, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-        )
-        environment.filters["bindable"] = _bindable
+        environment = _templates_in(Path(inspect.getfile(type(self))).parent)
         return (
             environment.get_template(template).render(
                 services={name.id: service for name, service in self._settings.services.items()},
@@ -142,6 +139,20 @@ class Dialect:
             )
             + "\n"
         )
+
+
+@cache
+def _templates_in(folder: Path) -> jinja2.Environment:
+    """Compiled once. So an upgrade that replaces the files does not reach the agent that still runs."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folder),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+        auto_reload=False,
+    )
+    environment.filters["bindable"] = _bindable
+    return environment
 
 
 def _bindable(address: Address) -> Address:
