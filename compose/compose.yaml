@@ -92,6 +92,7 @@ services:
     <<: *confined
     build: {<<: *build, target: agent}
     init: true
+    stop_grace_period: 70s  # an agent lets requests finish, for up to its service's timeout
     networks: [wan, north]
     ports: ["127.0.0.1::8101"]
     volumes:
@@ -122,6 +123,7 @@ services:
     <<: *confined
     build: {<<: *build, target: agent}
     init: true
+    stop_grace_period: 70s  # an agent lets requests finish, for up to its service's timeout
     networks: [wan, east]
     ports: ["127.0.0.1::8101"]
     volumes:
@@ -152,6 +154,7 @@ services:
     <<: *confined
     build: {<<: *build, target: agent}
     init: true
+    stop_grace_period: 70s  # an agent lets requests finish, for up to its service's timeout
     networks: [wan, south]
     ports: ["127.0.0.1::8101"]
     volumes:
@@ -182,6 +185,7 @@ services:
     <<: *confined
     build: {<<: *build, target: agent}
     init: true
+    stop_grace_period: 70s  # an agent lets requests finish, for up to its service's timeout
     networks: [wan, west]
     ports: ["127.0.0.1::8101"]
     volumes:

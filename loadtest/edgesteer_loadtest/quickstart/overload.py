@@ -91,7 +91,7 @@ def _send(description: str, load: SiteLoad, request: Request, duration_s: float,
         duration_s=duration_s,
         method=request.method.upper(),
         headers={str(name): value for name, value in request.headers.items()},
-        body=request.read_body(),
+        bodies=[request.read_body()],
         timeout_s=_TIMEOUT_S,
     )
     with children() as group, step(description) as on_progress:
