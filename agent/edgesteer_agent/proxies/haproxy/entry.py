@@ -8,13 +8,13 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
-from edgesteer_agent.routing import SCALE, WIDE_OPEN, Routing
+from edgesteer_agent.routing import SCALE, UNBOUNDED, WIDE_OPEN, Routing
 
 PLACES = len(SERVER_SLOTS) + 1
 """More than any rank, and than the number of any server slot."""
 
 
-class Score(IntEnum):
+class PeerScore(IntEnum):
     """The lowest wins. A peer with an open window scores its load, which lies between `not_drawn` and `closed`."""
 
     on_trial = 0
@@ -37,6 +37,7 @@ class SiteFields(NamedTuple):
     trial_share: int
     trial_slot: int
     accepting: int
+    cap: int
     last_slot: int
     window_guard: int
     window_size: int
@@ -47,6 +48,7 @@ class SiteFields(NamedTuple):
 class PeerFields(NamedTuple):
     """`rank` is the peer's place in the routing's order, from 1. An empty server slot has rank 0."""
 
+    site: str = "-"
     rank: int = 0
     weight: int = 0
     draws_from: int = 0
@@ -61,7 +63,7 @@ def entry(routing: Routing) -> str:
     peers = _peers(routing)
     last_slot = max(map(_number, peers), default=0)
     parts = [_site(routing, last_slot), *(peers.get(server, PeerFields()) for server in SERVER_SLOTS[:last_slot])]
-    return "/".join("".join(f"{number}:" for number in part) for part in parts)
+    return "/".join("".join(f"{field}:" for field in part) for part in parts)
 
 
 def _site(routing: Routing, last_slot: int) -> SiteFields:
@@ -76,6 +78,7 @@ def _site(routing: Routing, last_slot: int) -> SiteFields:
         routing.trial_share,
         _number(routing.trial_peer) if routing.trial_peer else 0,
         int(routing.accepting),
+        routing.max_in_flight or UNBOUNDED,
         last_slot,
         *routing.site_window,
     )
@@ -84,7 +87,14 @@ def _site(routing: Routing, last_slot: int) -> SiteFields:
 def _peers(routing: Routing) -> dict[str, PeerFields]:
     weights = dict(routing.weights) | {server: 0 for server in routing.peers if server not in routing.weights}
     return {
-        server: PeerFields(rank, weight, total - weight, total, *routing.windows.get(server, WIDE_OPEN))
+        server: PeerFields(
+            routing.site_ids.get(server, "-"),
+            rank,
+            weight,
+            total - weight,
+            total,
+            *routing.windows.get(server, WIDE_OPEN),
+        )
         for rank, ((server, weight), total) in enumerate(
             zip(weights.items(), accumulate(weights.values()), strict=True), 1
         )

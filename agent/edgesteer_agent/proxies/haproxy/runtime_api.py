@@ -9,7 +9,7 @@ from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.readings import Counts
 
 Row = Mapping[str, str]
-_ANSWERS = ("hrsp_1xx", "hrsp_2xx", "hrsp_3xx", "hrsp_4xx", "hrsp_5xx", "hrsp_other")
+FINAL_ANSWERS = ("hrsp_2xx", "hrsp_3xx", "hrsp_4xx", "hrsp_5xx", "hrsp_other")
 
 
 class HAProxySocket:
@@ -39,7 +39,9 @@ def number(row: Row, *columns: str) -> int:
 
 def server_counts(row: Row) -> Counts:
     """Counts answers, whole or broken. `stot` would count refused connections too, which cost nothing."""
-    return Counts(number(row, *_ANSWERS, "eresp"), number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp"))
+    return Counts(
+        number(row, "hrsp_1xx", *FINAL_ANSWERS, "eresp"), number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp")
+    )
 
 
 def server_is_up(row: Row) -> bool:

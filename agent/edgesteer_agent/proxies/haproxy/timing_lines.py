@@ -8,16 +8,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from edgesteer_agent.proxies.grpc_status import http_status
 from edgesteer_agent.readings import INBOUND, LOCAL, Timing
 
 _PIPE_BYTES = 2**20  # the most that Linux gives any user: about 10,000 lines
 _MAX_KEPT_BYTES = 8 * _PIPE_BYTES
 _LINE = re.compile(
-    r"^(own|inbound) (\S+)-(home|away) (?!again)(\S+) (\d+) (\d+|-) (\d+) (-?\d+) (.). (\d+) (\d+) (-?\d+) (-?\d+) (.) "
+    r"^(own|inbound) (\S+)-(home|away) (?!again)([^\s-]+)(?:-h2)? "
+    r"(\d+) (\d+|-) (\d+) (-?\d+) (.). (\d+) (\d+) (-?\d+) (-?\d+) (.) (-|-?\d+) "
     r"(?:(\d+) (\d{1,9}(?:\.\d+)?$)?)?",
     re.MULTILINE,
 )
-_ENDED_BY_DEVICE_OR_WELL = "-Cc"  # first letters of HAProxy's termination state
+_ENDED_BY_DEVICE_OR_WELL = "-CcK"  # first letters of HAProxy's termination state; K is for hang_ups.py
 
 
 class TimingPipe:
@@ -51,7 +53,7 @@ class TimingPipe:
 def parse_timings(text: str) -> Iterator[tuple[str, Timing]]:
     for fields in _LINE.findall(text):
         origin, service, backend, server, began, head, ended, status, state = fields[:9]
-        sent, received, upload_ms, connect_ms, partial, has_length, took_ms = fields[9:]
+        sent, received, upload_ms, connect_ms, partial, grpc_code, has_length, took_ms = fields[9:]
         began_us, ended_us = int(began), int(ended)
         duration_s = max(ended_us - began_us, 0) / 1e6
         head_s = None if head == "-" else min(max(int(head) - began_us, 0) / 1e6, duration_s)
@@ -62,8 +64,11 @@ def parse_timings(text: str) -> Iterator[tuple[str, Timing]]:
             connect_s = min(max(int(connect_ms), 0) / 1000, head_s)
             answer_s = duration_s - head_s if has_length == "1" else 0.0
             network_s = max(head_s - connect_s - float(took_ms) / 1000, 0.0) if took_ms else None
+        status = int(status) if grpc_code == "-" else http_status(int(grpc_code))
+        if (state, status) == ("K", 500):  # HAProxy 3 puts that in place of the status that it had sent
+            status = 200
         is_answered = head_s is not None and state in _ENDED_BY_DEVICE_OR_WELL
         yield service, Timing(
-            server, ended_us / 1e6, duration_s, int(status) if is_answered else 0, int(sent), int(received),
+            server, ended_us / 1e6, duration_s, status if is_answered else 0, int(sent), int(received),
             max(int(upload_ms), 0) / 1000, partial == "-", connect_s, answer_s, network_s, head_s,
         )  # fmt: skip
