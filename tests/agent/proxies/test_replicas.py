@@ -1,0 +1,58 @@
+"""Several replicas at one site, behind each real proxy."""
+
+import pytest
+
+from edgesteer_agent.readings import LOCAL
+from edgesteer_agent.routing import SCALE
+from tests.support.basics import wait_for
+from tests.support.traffic import Service, begin, finish, sites_of
+
+pytestmark = pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
+
+
+@pytest.fixture
+def replicas(gateway):
+    made = [Service(name) for name in "abc"]
+    yield made
+    for replica in made:
+        replica.stop()
+
+
+def held_at(replicas):
+    return [len(replica.holding) for replica in replicas]
+
+
+def test_the_least_busy_replica_serves_and_the_cap_and_the_guard_are_the_sites(gateway, replicas):
+    north, south = gateway("north", upstream=[each.address for each in replicas]), gateway("south")
+    north.meet(south)
+    north.steer(max_in_flight=6, guard=8, weights={"south": SCALE})
+    connections = []
+    for number in range(8):
+        connections.append(begin((north.port, north.peer_port)[number % 2], "/hold", {"x-id": number}, "GET"))
+        north.await_in_flight(number + 1)
+        wait_for(lambda count=number + 1: sum(held_at(replicas)) >= min(count, 6), "it to reach a replica")
+    assert (held_at(replicas), sites_of(north.port, 3)) == ([2, 2, 2], {"south": 3})
+    replicas[1].release.set()
+    wait_for(lambda: held_at(replicas) == [2, 4, 2], "the replica that is free to take those that wait")
+    for replica in replicas:
+        replica.release.set()
+    assert [finish(connection).status for connection in connections] == [200] * 8
+    assert north.read().counts[LOCAL].requests == 4
+
+
+def test_each_replica_has_its_own_health_and_the_site_is_up_while_any_is(gateway, replicas):
+    north = gateway("north", upstream=[each.address for each in replicas], health_path="/health")
+    first, second, third = replicas
+    assert sites_of(north.port, 30).keys() == {"a", "b", "c"}
+    first.stop()
+    assert sites_of(north.port, 10) + sites_of(north.peer_port, 10) == pytest.approx({"b": 10, "c": 10}, abs=9)
+    second.scripts["/health"] = lambda handler: handler.send_error(500)
+    wait_for(lambda: sites_of(north.port, 6) == {"c": 6}, "the sick replica to be left")
+    assert north.read().up[LOCAL]
+    north.steer(upstream=north.routing.replicas[0], replicas=(*north.routing.replicas[:2], None))
+    wait_for(lambda: not north.read().up[LOCAL], "the site to be seen down")
+    served = sum(third.seen.values()) - third.seen[None]
+    assert sites_of(north.port, 3) == {503: 3}
+    first.start()
+    wait_for(lambda: sites_of(north.port, 3) == {"a": 3}, "the replica to be used again")
+    assert sum(third.seen.values()) - third.seen[None] == served
