@@ -55,7 +55,6 @@ class Gateway:
 
     def restart_agent(self, **changes):
         """Make a new driver, and leave the proxy running for it."""
-        self.driver.actuator._proxy.tap.close()
         self.settings = self.settings_with(**changes) if changes else self.settings
         self.driver = make_driver(self.settings)
         self.driver.actuator.start({SERVICE: self.routing})

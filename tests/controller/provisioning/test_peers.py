@@ -52,7 +52,8 @@ class Scene:
         settings = load_settings(fleet.config(name), AgentSettings)
         settings.state_dir.mkdir()
         driver = make_driver(settings)
-        driver.actuator.start({"inspect": Routing(Address(fleet.services[name].address), limit=100)})
+        upstream = Address(fleet.services[name].address)
+        driver.actuator.start({"inspect": Routing(upstream, limit=100, replicas=(upstream,))})
         return driver
 
     def follow(self, peers, what, until=lambda report: True):

@@ -4,7 +4,7 @@ import hashlib
 import secrets
 import sys
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,6 @@ from edgesteer_agent.proxies.envoy.sockets import ask, numbers
 from edgesteer_agent.proxies.envoy.tables import routings_table, settings_table
 from edgesteer_agent.proxies.envoy.timings import TimingPipe
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
-from edgesteer_agent.proxies.timings import Datagram
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
@@ -32,7 +31,6 @@ _SESSIONS_AT_ONCE = 2000  # lines that fit the buffer of the control socket
 class Envoy(Dialect):
     program = "envoy"
     abilities = Abilities(windows=True)
-    can_overlap = True
 
     def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
         super().__init__(settings, generation)
@@ -41,7 +39,7 @@ class Envoy(Dialect):
         self._successor: Self | None = None
         self._passed_at = 0.0
 
-    def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
+    def files(self, routings: Mapping[str, Routing]) -> dict[str, str]:
         scripts = {path.name: path.read_text() for path in sorted(Path(__file__).with_name("lua").glob("*.lua"))}
         hosts = {service: servers_of(routing) for service, routing in routings.items()}
         return scripts | {
@@ -81,7 +79,7 @@ class Envoy(Dialect):
         self._pass_sessions_on()
         return stats_of(report, statistics)
 
-    def timings(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[str, Timing]]:
+    def timings(self) -> Iterator[tuple[str, Timing]]:
         return self._pipe.take()
 
     def tend(self) -> None:

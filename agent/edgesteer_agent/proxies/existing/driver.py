@@ -14,8 +14,8 @@ import msgspec
 
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.existing.backend import Backend, Rows
+from edgesteer_agent.proxies.existing.log_tap import LogTap
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
-from edgesteer_agent.proxies.timings import TimingTap
 from edgesteer_agent.readings import Reading, Timing
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
@@ -51,7 +51,7 @@ class ExistingDriver:
         self._log_address = proxy.log
         self._throttle = Throttle(log, every_s=600)
         try:
-            self._tap = TimingTap(proxy.log.port)
+            self._tap = LogTap(proxy.log.port)
         except OSError as error:
             raise UserError(f"existing.log = '{proxy.log}': {error.strerror}. Choose another port.") from None
 

@@ -55,10 +55,9 @@ def replicas_up(service: str, rows: Rows) -> dict[str, bool]:
 def service_stats(service: str, rows: Rows, table: Table) -> Stats:
     devices, aside, turned_away = rows[f"{service}-devices", "FRONTEND"], table["aside"], table["aside-refused"]
     faults = sum(_faults(table, whose).errors for whose in ("own", *SERVER_SLOTS))
-    left = number(devices, "eint")  # HAProxy 3 counts an answer that the agent ended as a 500 of its own
     stats = Stats(
         arrivals=number(devices, "req_tot") - aside["conn_cnt"] - turned_away["conn_cnt"],
-        failed=number(devices, "hrsp_5xx") + faults - left - aside["http_fail_cnt"] - turned_away["conn_cnt"],
+        failed=number(devices, "hrsp_5xx") + faults - aside["http_fail_cnt"] - turned_away["conn_cnt"],
     )
     _add_home(stats, service, rows, table)
     if up := replicas_up(service, rows):

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 
@@ -17,7 +17,6 @@ from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number
 from edgesteer_agent.proxies.haproxy.sessions import copy_sessions
 from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
-from edgesteer_agent.proxies.timings import Datagram
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
@@ -31,7 +30,6 @@ _ADDRESS_REPLIES = ("IP changed", "no need to change", "port changed", "nothing 
 class HAProxy(Dialect):
     program = "haproxy"
     abilities = Abilities(windows=True)
-    can_overlap = True
 
     def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
         super().__init__(settings, generation)
@@ -45,7 +43,7 @@ class HAProxy(Dialect):
     def _pipe(self) -> TimingPipe:
         return TimingPipe(self.folder / self.named("timings.pipe"))
 
-    def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
+    def files(self, routings: Mapping[str, Routing]) -> dict[str, str]:
         return config_files(self, self._layouts, routings)
 
     def arguments(self) -> list[str]:
@@ -99,7 +97,7 @@ class HAProxy(Dialect):
             self._last[service] = counters.never_lower(stats, self._last[service])
         return dict(self._last)
 
-    def timings(self, datagrams: Sequence[Datagram]) -> Iterator[tuple[str, Timing]]:
+    def timings(self) -> Iterator[tuple[str, Timing]]:
         return parse_timings(self._pipe.take())
 
     def tend(self) -> None:

@@ -30,7 +30,7 @@ class ManagedActuator:
         self._program = program
         self._name = kind.program
         self._proxy = proxy
-        self._setup = Setup(settings, kind, proxy.tap.port)
+        self._setup = Setup(settings, kind)
         self._retry_at = 0.0
         proxy.current = self._setup.generation(proxy.record.generation)
 
@@ -53,7 +53,7 @@ class ManagedActuator:
             raise UserError(f"cannot start {self._name}: {error}") from None
 
     def reload(self, settings: AgentSettings, routings: Mapping[str, Routing]) -> None:
-        setup = Setup(settings, self._setup.kind, self._proxy.tap.port)
+        setup = Setup(settings, self._setup.kind)
         try:
             if setup.fingerprint != self._proxy.record.fingerprint:
                 self._hand_over(setup, routings)
@@ -65,7 +65,6 @@ class ManagedActuator:
 
     def supervise(self, routings: Mapping[str, Routing]) -> None:
         proxy, now = self._proxy, time.monotonic()
-        proxy.tap.drain()
         for generation in proxy.generations:
             generation.dialect.tend()
         for generation in [each for each in proxy.retiring if each.is_done()]:
@@ -95,10 +94,6 @@ class ManagedActuator:
             raise ProxyError(f"{', '.join(unassigned)} must wait until requests to former peers have ended")
 
     def stop(self) -> None:
-        self._drain()
-        self._proxy.tap.close()
-
-    def _drain(self) -> None:
         deadline = time.monotonic() + max(service.timeout for service in self._setup.settings.services.values())
         self._proxy.current.retire()
         while time.monotonic() < deadline and (busy := [each for each in self._proxy.generations if each.is_busy()]):
@@ -136,8 +131,8 @@ class ManagedActuator:
     def _hand_over(self, setup: Setup, routings: Mapping[str, Routing]) -> None:
         """Start a new process beside the current one, which retires once the new one serves."""
         proxy, old = self._proxy, self._proxy.current
-        if not (old.dialect.can_overlap and old.dialect.is_ready()):
-            self._drain()
+        if not old.dialect.is_ready():  # it hangs, or is another program
+            self.stop()
             self._setup = setup
             self._launch(routings)
             return
@@ -176,7 +171,7 @@ class ManagedActuator:
 
     def _take_office(self, setup: Setup, new: Generation, record: ProxyRecord) -> None:
         record.pid, record.generation, record.ports = new.process.pid, new.number, setup.ports
-        record.fingerprint, record.timing_port = setup.fingerprint, self._proxy.tap.port
+        record.fingerprint = setup.fingerprint
         self._proxy.current, self._proxy.record = new, record
         self._proxy.save()
         self._proxy.note_answer()

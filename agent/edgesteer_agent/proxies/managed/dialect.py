@@ -3,7 +3,7 @@
 import inspect
 import socket
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -11,16 +11,13 @@ from typing import Any, ClassVar, Self
 
 import jinja2
 
-from edgesteer_agent.proxies.managed.process import ProxyProcess
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
-from edgesteer_agent.proxies.timings import Datagram
 from edgesteer_agent.readings import Counts, Timing
 from edgesteer_agent.routing import SCALE, Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
 from edgesteer_common.protocol.messages import PROBE_PATH, Abilities
 
-DRAIN_S = 10.0
 GENERATIONS = 8
 """The most processes that a proxy has at once. A further reload ends the oldest, with any stream that it still has."""
 
@@ -60,7 +57,6 @@ class Dialect:
 
     program: ClassVar[str]
     abilities: ClassVar[Abilities] = Abilities()
-    can_overlap: ClassVar[bool] = False
 
     def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
         self.folder: Path = settings.state_dir
@@ -73,7 +69,7 @@ class Dialect:
         stem, _, ending = name.rpartition(".")
         return f"{stem}.{self.generation}.{ending}" if self.generation else name
 
-    def files(self, routings: Mapping[str, Routing], timing_port: int) -> dict[str, str]:
+    def files(self, routings: Mapping[str, Routing]) -> dict[str, str]:
         """The proxy's config, by file name."""
         raise NotImplementedError
 
@@ -93,7 +89,7 @@ class Dialect:
     def stats(self) -> dict[str, Stats]:
         raise NotImplementedError
 
-    def timings(self, datagrams: Sequence[Datagram]) -> Iterable[tuple[str, Timing]]:
+    def timings(self) -> Iterable[tuple[str, Timing]]:
         """The requests that have ended since the last call, each with its service. Called right after `stats`."""
         raise NotImplementedError
 
@@ -105,17 +101,15 @@ class Dialect:
 
     def retire(self) -> None:
         """Stop listening, and close each connection after its next answer. All else goes on working."""
+        raise NotImplementedError
 
     def is_idle(self) -> bool:
         """Whether no device or peer has a connection."""
-        return True
+        raise NotImplementedError
 
     def is_busy(self) -> bool:
         """Whether to end the process now would cut a request. Tunnels and idle connections do not count."""
-        return self.can_overlap and any(any(stats.in_flight.values()) for stats in self.stats().values())
-
-    def drain(self, process: ProxyProcess) -> None:
-        """The last step before a retired process is killed. It may take `DRAIN_S`."""
+        raise NotImplementedError
 
     def close(self) -> None:
         """Release what the agent holds open."""

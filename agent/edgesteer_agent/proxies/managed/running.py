@@ -15,7 +15,6 @@ from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.managed.dialect import Stats
 from edgesteer_agent.proxies.managed.generation import Generation
 from edgesteer_agent.proxies.managed.server_slots import ServerSlots
-from edgesteer_agent.proxies.timings import TimingTap
 from edgesteer_agent.readings import INBOUND, LOCAL, Timing
 from edgesteer_agent.state.store import StateFile
 
@@ -35,7 +34,6 @@ class ProxyRecord(msgspec.Struct):
     pid: int = 0
     proxy_epoch: str = msgspec.field(name="run", default="")
     fingerprint: str = ""
-    timing_port: int = 0
     server_slots: dict[str, ServerSlots] = msgspec.field(name="seatings", default_factory=dict)
     generation: int = 0
     ports: list[int] | None = None
@@ -66,10 +64,6 @@ class RunningProxy:
         self._last_stats: dict[str, Stats] | None = None
         self._last_timings: list[tuple[str, Timing]] = []
         self.note_answer()
-        try:
-            self.tap = TimingTap(self.record.timing_port)
-        except OSError:
-            self.tap = TimingTap()
 
     @property
     def generations(self) -> list[Generation]:
@@ -97,15 +91,14 @@ class RunningProxy:
         taken, self._last_timings = self._last_timings, []
         yield from taken
         if self._last_stats is None:
-            yield from self.current.dialect.timings(self.tap.take())
-            for generation in self._counted():
-                yield from generation.dialect.timings(())
+            for generation in (*self._counted(), self.current):
+                yield from generation.dialect.timings()
 
     def bury(self, generation: Generation) -> None:
         """End a retiring process, and keep what it counted."""
         if generation in self._counted():
             self._read(generation)
-            self._last_timings += generation.dialect.timings(())
+            self._last_timings += generation.dialect.timings()
         generation.end()
         self.retiring.remove(generation)
         self.settle(generation.number)
@@ -122,8 +115,6 @@ class RunningProxy:
             stats = self.stats()
             self._last_timings, self._last_stats = list(self.timings()), stats
         for generation in self.generations:
-            with suppress(ProxyError):
-                generation.dialect.drain(generation.process)
             generation.end()
         self.retiring.clear()
 

@@ -15,18 +15,17 @@ from edgesteer_common.runtime.host import listen_on, write_atomically
 
 
 class Setup:
-    def __init__(self, settings: AgentSettings, kind: type[Dialect], timing_port: int) -> None:
+    def __init__(self, settings: AgentSettings, kind: type[Dialect]) -> None:
         self.settings = settings
         self.kind = kind
         self.ports = [address.port for address in settings.listeners().values()]
-        self._timing_port = timing_port
         self._certificates = pem_files(settings)
 
     @cached_property
     def fingerprint(self) -> str:
         """Covers all that a running proxy cannot be told anew."""
         idle = {name.id: Routing(upstream=None, limit=1) for name in self.settings.services}
-        files = self._certificates | self.kind(self.settings, 0).files(idle, self._timing_port)
+        files = self._certificates | self.kind(self.settings, 0).files(idle)
         return hashlib.sha256(msgspec.json.encode(files)).hexdigest()
 
     def generation(self, number: int) -> Generation:
@@ -40,7 +39,7 @@ class Setup:
 
     def write(self, generation: Generation, routings: Mapping[str, Routing], is_as_before: bool) -> None:
         """On a full disk, the files of the last start will do if it was as this one: the routing is applied again."""
-        for name, text in (self._certificates | generation.dialect.files(routings, self._timing_port)).items():
+        for name, text in (self._certificates | generation.dialect.files(routings)).items():
             try:
                 write_atomically(self.settings.state_dir / name, text.encode())
             except OSError:

@@ -1,4 +1,4 @@
-"""The lines in which a proxy tells of each request, as datagrams on loopback.
+"""The lines in which an operator's HAProxy tells of each request, as datagrams on loopback.
 
 The proxy sends and forgets, so a slow or dead agent never holds a request up. The kernel stamps each datagram, so the
 agent can read them in batches.
@@ -17,8 +17,8 @@ Datagram = tuple[bytes, float]
 """What was sent, and when by `time.time`."""
 
 
-class TimingTap:
-    def __init__(self, port: int = 0) -> None:
+class LogTap:
+    def __init__(self, port: int) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             self._socket.bind(("127.0.0.1", port))
@@ -29,7 +29,6 @@ class TimingTap:
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self._socket.setblocking(False)
         self._kept: deque[Datagram] = deque(maxlen=_MAX_KEPT)
-        self.port: int = self._socket.getsockname()[1]
 
     def drain(self) -> None:
         """Empty the kernel's buffer, which holds only a few thousand lines."""
