@@ -66,6 +66,13 @@ def test_the_three_policies_classify_the_same_pictures_and_a_report_is_written(t
     assert "ResNet-18 under MLServer" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.vision
+def test_pictures_are_steered_as_grpc_calls(tmp_path):
+    (ours,) = example(tmp_path, "--protocol", "grpc", "--policy", "edgesteer")["runs"]
+    assert ours["total"]["errors"] == 0
+    assert ours["sites"]["north"]["forwards"] > 0
+
+
 def test_the_throttle_holds_a_process_to_its_share_and_lets_it_go_at_the_end():
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         process = psutil.Process(busy.pid)

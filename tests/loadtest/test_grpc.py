@@ -53,6 +53,17 @@ def test_calls_carry_their_work_and_their_bytes_through_both_proxies(plant_file)
         assert live["mean_ms"] > 0.97 * simulated["mean_ms"]
 
 
+def test_edgesteer_spreads_the_calls_of_one_connection(plant_file):
+    plant = plant_file("""
+        service_time = "100ms"
+        sites.hot = { workers = 1, rate = 20 }
+        sites.idle = { workers = 8 }
+    """)
+    (run,) = results_of("--plant", plant, "--policy", "edgesteer", "--warm-up", "3s", "--duration", "3s")["runs"]
+    assert run["total"]["errors"] == 0
+    assert 0.3 < run["total"]["forwarded_share"] < 1
+
+
 class OwnService:
     """It refuses every second call, and names its site in the trailers."""
 
