@@ -12,8 +12,6 @@ from tests.agent.proxies.conftest import SERVICE
 from tests.support.basics import wait_for
 from tests.support.traffic import begin, call, finish
 
-pytestmark = pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
-
 AWAY = {"local_share": 0, "guard": None, "weights": {"south": SCALE}}
 HOME = {"local_share": SCALE, "guard": None, "weights": {}}
 ODD_PATH = "/it's\"${HOME}%7E\\{a,b}]]--)"
@@ -56,7 +54,7 @@ def test_local_paths_are_not_in_flight_but_lift_no_limit(gateway):
     assert (finish(first).status, finish(second).status) == (200, 200)
 
 
-@pytest.mark.parametrize("same_kind", [True], ids=["the same proxy"])
+@pytest.mark.parametrize("same_kind", [True, False], ids=["the same proxy", "HAProxy"])
 def test_a_cookie_returns_a_session_to_its_site_for_as_long_as_that_lives(gateway, same_kind):
     north, south = gateway("north", sticky="cookie"), gateway("south", same_kind, sticky="cookie")
     south.service.extra_headers = "set-cookie: own=1\r\n"

@@ -16,8 +16,6 @@ from edgesteer_agent.routing import SCALE
 from tests.support.basics import free_port, wait_for
 from tests.support.certificates import Authority
 
-pytestmark = pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
-
 Code = grpc.StatusCode
 
 
@@ -104,7 +102,7 @@ def each_place(north, south):
         yield place, model
 
 
-@pytest.mark.parametrize("same_kind", [True], ids=["the same proxy"])
+@pytest.mark.parametrize("same_kind", [True, False], ids=["the same proxy", "HAProxy"])
 def test_calls_and_streams_pass_whole_and_their_status_is_seen(site, same_kind):
     north, south = site("north"), site("south", same_kind)
     for place, model in each_place(north, south):

@@ -7,8 +7,6 @@ from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
 from tests.support.traffic import Service, begin, finish, sites_of
 
-pytestmark = pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
-
 
 @pytest.fixture
 def replicas(gateway):
@@ -33,7 +31,8 @@ def test_the_least_busy_replica_serves_and_the_cap_and_the_guard_are_the_sites(g
         wait_for(lambda count=number + 1: sum(held_at(replicas)) >= min(count, 6), "it to reach a replica")
     assert (held_at(replicas), sites_of(north.port, 3)) == ([2, 2, 2], {"south": 3})
     replicas[1].release.set()
-    wait_for(lambda: held_at(replicas) == [2, 4, 2], "the replica that is free to take those that wait")
+    if north.settings.proxy == "envoy":  # HAProxy has a queue for each replica
+        wait_for(lambda: held_at(replicas) == [2, 4, 2], "the replica that is free to take those that wait")
     for replica in replicas:
         replica.release.set()
     assert [finish(connection).status for connection in connections] == [200] * 8

@@ -5,8 +5,6 @@ import shutil
 import subprocess
 from contextlib import closing
 
-import pytest
-
 from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.routing import SCALE
 from edgesteer_common.config.values import Address
@@ -14,8 +12,6 @@ from tests.support.basics import need, wait_for
 from tests.support.certificates import Authority
 from tests.support.servers import http_server
 from tests.support.traffic import call
-
-pytestmark = pytest.mark.parametrize("gateway", ["envoy"], indirect=True)
 
 
 def connect_by_tls(port, authority):

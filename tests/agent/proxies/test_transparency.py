@@ -15,8 +15,6 @@ from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
 from tests.support.traffic import begin, call, connect, finish, open_websocket
 
-pytestmark = pytest.mark.parametrize("gateway", ["haproxy"], indirect=True)
-
 CHUNKED = b"HTTP/1.1 200 X\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
 
 
@@ -146,6 +144,7 @@ def test_the_service_hears_of_a_hang_up_and_the_request_counts_once(gateway, has
     assert (reading.failed, theirs[INBOUND].requests, theirs[INBOUND].errors, theirs[LOCAL].errors) == (0, 2, 0, 0)
 
 
+@pytest.mark.parametrize("gateway", ["haproxy"], indirect=True)  # Envoy takes every FIN for a hang-up
 def test_a_device_that_only_half_closes_gets_its_answer(gateway):
     pair = Pair(gateway)
     for service in pair.places():

@@ -9,7 +9,7 @@ from edgesteer_agent.proxies.grpc_status import SERVER_FAULTS
 from edgesteer_agent.proxies.haproxy.entry import PLACES, PeerFields, PeerScore, SiteFields, entry
 from edgesteer_agent.proxies.haproxy.layout import INBOUND_BIT, Layout
 from edgesteer_agent.proxies.managed.dialect import Dialect
-from edgesteer_agent.routing import GROWTH_SCALE, Routing
+from edgesteer_agent.routing import GROWTH_SCALE, UNBOUNDED, Routing
 from edgesteer_agent.settings.agent import GRPC_HEALTH_PATH
 
 ROUTING_MAP = "routing.map"
@@ -28,6 +28,7 @@ def config_files(dialect: Dialect, layouts: Mapping[str, Layout], routings: Mapp
         places=PLACES,
         inbound_bit=INBOUND_BIT,
         growth_scale=GROWTH_SCALE,
+        unbounded=UNBOUNDED,
         whole_body_bytes=WHOLE_BODY_BYTES,
         max_sessions=MAX_SESSIONS,
         grpc_faults=SERVER_FAULTS,
