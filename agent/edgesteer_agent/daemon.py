@@ -14,7 +14,6 @@ from edgesteer_agent.capacity.choice import make_sources
 from edgesteer_agent.core.site import Site, SiteMemory
 from edgesteer_agent.network.identity import IdentityWatch
 from edgesteer_agent.network.probes import Prober
-from edgesteer_agent.network.recovery import RecoveryProbe
 from edgesteer_agent.network.resolver import Resolver
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.registry import make_driver
@@ -47,7 +46,6 @@ class Agent:
         self._resolver = Resolver(self.site.hosts)
         self._identities = IdentityWatch(settings)
         self._prober = Prober(_peer_context(settings))
-        self._recovery_probes = _recovery_probes(settings)
         self._write_policy = WritePolicy(self.site, time.monotonic())
         self._throttle = Throttle(log)
         self._routings: dict[str, Routing] = {}
@@ -101,7 +99,6 @@ class Agent:
             raise UserError(str(error)) from None
         self._settings, self.site, self._routings, self._applied = settings, site, routings, {}
         self._write_policy = WritePolicy(site, time.monotonic())
-        self._recovery_probes = _recovery_probes(settings)
         self._prober.tls = peer_context
         self.session = self.session.switch_to(session)
 
@@ -133,7 +130,6 @@ class Agent:
             self.site.report_due_at = now
         reporting = now >= self.site.report_due_at
         was_read = self._watch_proxy(must_read=reporting)
-        self._probe_recovery(now)
         if messages or was_read or reporting:
             self._steer(verify=reporting)
         if reporting:
@@ -157,12 +153,6 @@ class Agent:
         self.site.observe(self._telemetry.proxy_epoch, readings, self._read_at)
         return True
 
-    def _probe_recovery(self, now: float) -> None:
-        for name, probe in self._recovery_probes.items():
-            errors = self.site.services[name].meter.errors
-            if errors.failing and probe.has_failed():
-                errors.note_failed_probe(now)
-
     def _steer(self, verify: bool) -> None:
         """Apply what has changed. With `verify`, also check that the proxy still has the rest."""
         now = time.monotonic()
@@ -183,6 +173,8 @@ class Agent:
             self._file.save(self.site.memory())
 
     def _report(self) -> None:
+        for name, service in self.site.services.items():
+            service.abilities = self._actuator.abilities(name)
         self.last_report = self.site.report(self._prober.links, time.monotonic())
         self.session.publish(self.last_report)
 
@@ -225,11 +217,3 @@ class Agent:
 
 def _peer_context(settings: AgentSettings) -> ssl.SSLContext | None:
     return settings.tls.client_context() if settings.tls and settings.peer_certificate() else None
-
-
-def _recovery_probes(settings: AgentSettings) -> dict[str, RecoveryProbe]:
-    return {
-        name.id: RecoveryProbe(each.replicas[0])
-        for name, each in settings.services.items()
-        if each.upstream and each.upstream.scheme == "http"
-    }

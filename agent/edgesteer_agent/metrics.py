@@ -13,7 +13,8 @@ from prometheus_client.registry import Collector
 
 from edgesteer_agent.daemon import Agent
 from edgesteer_common.names import Name
-from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
+from edgesteer_common.protocol.histogram import percentile_s
+from edgesteer_common.protocol.messages import Forwarding, Link, Report, ServiceReport, Totals
 
 _STATES = ("local", "plan", "fallback")
 
@@ -23,7 +24,12 @@ _OF_SERVICE: dict[str, tuple[str, Callable[[ServiceReport], float | None]]] = {
         lambda part: None if part.health == "absent" else part.health == "up",
     ),
     "plan_error": ("1 if the latest plan is not wholly applied.", lambda part: part.in_force.error is not None),
-    "workers": ("Requests that the service works on at once.", lambda part: part.workers),
+    "workers": ("Requests that the service works on at once, as learned.", lambda part: part.workers),
+    "configured_workers": ("The first guess at that in the settings.", lambda part: part.configured_workers),
+    "max_in_flight_requests": ("The most that the service is given at once.", lambda part: part.max_in_flight),
+    "uplink_bits_per_second": ("The service's part of the uplink, once learned.", lambda part: part.uplink_bps),
+    "latency_p50_seconds": ("Median latency in the last slot.", lambda part: percentile_s(part.latencies, 50)),
+    "latency_p99_seconds": ("99th percentile in the last slot.", lambda part: percentile_s(part.latencies, 99)),
     "capacity_per_second": ("Requests that the service can serve, once learned.", lambda part: part.capacity_rps),
     "in_flight_requests": ("Requests at the service now.", lambda part: part.in_flight),
     "guest_requests_total": ("Requests served for other sites.", lambda part: part.inbound.requests),
@@ -39,6 +45,10 @@ _OF_DESTINATION: dict[str, tuple[str, Callable[[Totals], float]]] = {
 _OF_LINK: dict[str, tuple[str, Callable[[Link], float | None]]] = {
     "peer_up": ("1 if the peer passes its checks.", lambda link: link.up),
     "peer_round_trip_seconds": ("Round trip to the peer's proxy.", lambda link: link.rtt_s),
+}
+_OF_FORWARDING: dict[str, tuple[str, Callable[[Forwarding], float | None]]] = {
+    "peer_bits_per_second": ("The service's part of the link, once learned.", lambda seen: seen.bandwidth_bps),
+    "peer_ejected": ("1 if requests fail at the peer, and succeed elsewhere.", lambda seen: seen.ejected),
 }
 
 _Samples = Iterable[tuple[Sequence[str], float | None]]
@@ -95,6 +105,13 @@ class _AgentMetrics(Collector):
         for name, (meaning, of_link) in _OF_LINK.items():
             links = (([part.name, peer], of_link(link)) for part in parts for peer, link in part.links.items())
             yield self._family(name, meaning, ["service", "peer"], links)
+        for name, (meaning, of_forwarding) in _OF_FORWARDING.items():
+            seen = (
+                ([part.name, peer], of_forwarding(part.forwarding.get(peer, Forwarding())))
+                for part in parts
+                for peer in part.links
+            )
+            yield self._family(name, meaning, ["service", "peer"], seen)
 
     def _family(self, name: str, meaning: str, labels: Sequence[str], samples: _Samples) -> Metric:
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily

@@ -7,6 +7,9 @@ from typing import NamedTuple
 LOCAL = ".local"  # this site's requests, served here
 INBOUND = ".guests"  # other sites' requests, served here
 
+BUFFERED_BYTES = 2**20
+"""About how much of a request's body a proxy waits for before it chooses a destination."""
+
 
 class Counts(NamedTuple):
     """Requests that reached a destination, their bytes both ways, and how many ended in a 5xx or a broken answer."""

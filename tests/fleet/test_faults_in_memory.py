@@ -142,13 +142,14 @@ def test_traffic_flows_through_a_long_broker_outage_whose_spend_counts_once():
     assert charged_at_rest(world, controller) == forwards(world.requests)
 
 
-def test_wrong_clocks_give_the_same_plans():
+@pytest.mark.parametrize("seed", range(6))
+def test_wrong_clocks_give_the_same_plans(seed):
     def plans(offsets):
-        world = World()
+        world = World(seed)
         for name, rate, offset_s in zip("abc", (140, 20, 20), offsets, strict=False):
             world.add_site(name, rate, clock_offset_s=offset_s)
         world.add_controller(clock_offset_s=offsets[3], services={"inspect": {"budget": "50/s"}})
-        world.run(20)
+        world.run(10)
         return [
             (plan.site, plan.guard, *(round(peer.share, 2) for peer in plan.peers.values())) for plan in world.plans
         ]
@@ -170,11 +171,13 @@ def test_a_service_that_answers_errors_at_once_gets_only_probes_until_it_is_well
 
 
 def test_a_site_that_was_slow_for_a_while_is_used_again():
-    world, _ = calm((90, 0), guard=False)
-    world.sites["b"].service_s = 0.8
-    world.run(25)
+    """At the price of a forward's round trip, a site this slow is sent nothing, and so cannot show that it is well."""
+    world, _ = calm((70, 0), guard=False)
+    world.sites["b"].service_s = 3.0
+    world.run(20)
+    assert share(world.run(3), "a", "b") == 0
     world.sites["b"].service_s = 0.04
-    world.run(30)
+    world.run(45)
     assert share(world.run(10), "a", "b") > 0.1
 
 

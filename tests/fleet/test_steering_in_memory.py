@@ -1,10 +1,14 @@
 """How the whole loop steers, on a scripted clock."""
 
 import random
+from collections import Counter
 from itertools import pairwise
+from statistics import fmean
 
 import pytest
 
+from edgesteer_agent.readings import LOCAL
+from edgesteer_common.protocol.messages import Abilities
 from tests.support.virtual import World, failures, forwards, mean_latency_s, share
 
 
@@ -48,15 +52,21 @@ def test_shares_are_steady_under_noise_and_late_reports(guard, seed):
 
 
 @pytest.mark.parametrize("guard", [True, False])
-def test_a_returning_site_is_ramped_up_and_never_swamped(guard):
+def test_a_returning_site_starts_slowly_and_gets_no_more_than_it_can_serve(guard):
     world, _ = sites(130, 130, 0, guard=guard)
-    world.sites["c"].service_state = "down"
+    returning = world.sites["c"]
+    returning.service_state = "down"
     world.run(10)
-    world.sites["c"].service_state = "up"
-    served = [sum(request.host == "c" for request in world.run(1)) for _ in range(12)]
-    assert next(count for count in served if count > 5) < 65
-    assert 55 < sum(served[6:]) / 6 < 100
+    returning.service_state = "up"
+    began_at, queues = world.now, []
+    for _ in range(12):
+        world.run(1)
+        queues.append(returning.proxy.in_flight[LOCAL])
     assert failures(world.run(5)) == 0
+    came = Counter(int(request.came_at - began_at) for request in world.requests if request.host == "c")
+    first = min(second for second, count in came.items() if second >= 0 and count > 5)
+    assert came[first] + came[first + 1] < 120
+    assert 55 < sum(came[second] for second in range(6, 12)) / 6 < 108 and max(queues) < 60
 
 
 def test_a_site_without_the_service_forwards_everything():
@@ -106,7 +116,7 @@ def test_service_times_and_round_trips_are_learned_and_a_near_fast_peer_is_prefe
     assert share(requests, "a", "b") > 0.5 > 0.05 > share(requests, "a", "c")
 
 
-def test_a_narrow_link_is_not_overfilled():
+def test_a_link_is_held_to_the_bandwidth_in_the_settings_though_it_could_carry_more():
     world, _ = sites(150, 0, 0, links=[{"from": "a", "to": "b", "bandwidth_bps": 8 * 1000 * 10}])
     world.run(8)
     assert sum(request.host == "b" for request in world.run(10)) < 12 * 10
@@ -124,12 +134,33 @@ def test_in_a_large_fleet_each_site_has_few_peers_and_hot_ones_find_room():
 
 
 def test_shadow_mode_predicts_and_applies_nothing():
-    world, controller = sites(95, 10, shadow=True, services={"inspect": {"budget": "10/s"}})
-    assert forwards(world.run(30)) == 0
-    view = controller.loop.view
-    assert view.prediction.spend_per_s == pytest.approx(10, rel=0.35)
-    assert view.prediction.latency_s < (view.prediction.unsteered_latency_s or 1)
-    assert view.budget.total_spend == 0
+    world, controller = sites(85, 10, shadow=True, services={"inspect": {"budget": "5/s"}})
+    world.run(15)
+    predictions = [world.run(1) and controller.loop.view.prediction for _ in range(20)]
+    assert forwards(world.requests) == controller.loop.view.budget.total_spend == 0
+    assert fmean(each.spend_per_s for each in predictions) == pytest.approx(5, rel=0.35)
+    assert all(0.04 < each.latency_s < each.unsteered_latency_s for each in predictions)
+
+
+@pytest.mark.parametrize(
+    "abilities", [Abilities(guard=False), Abilities(), Abilities(windows=True)], ids=["weights", "guard", "windows"]
+)
+def test_a_site_is_planned_for_what_its_proxy_can_do(abilities):
+    world, controller = sites(100, 20, 20)
+    world.sites["a"].abilities = abilities
+    world.run(10)
+    expected = [world.run(1) and sum(planned(controller, "a").values()) for _ in range(20)]
+    plan = next(plan for plan in reversed(world.plans) if plan.site == "a")
+    assert (plan.guard is not None, plan.peers["b"].window is not None) == (abilities.guard, abilities.windows)
+    realised = 1 - share([request for request in world.requests if request.came_at > 10], "a", "a")
+    assert realised == pytest.approx(fmean(expected), abs=0.05)
+
+
+def test_a_site_with_no_guard_keeps_a_budget():
+    world, _ = sites(90, 20, 20, services={"inspect": {"budget": "12/s", "budget_period": "20s"}})
+    world.sites["a"].abilities = Abilities(guard=False)
+    world.run(20)
+    assert 0.7 * 12 < forwards(world.run(40)) / 40 < 1.05 * 12
 
 
 def test_a_drained_site_serves_nothing_and_a_pause_forwards_nothing_even_with_no_controller():

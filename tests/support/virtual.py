@@ -3,6 +3,7 @@ talk in real bytes; only the proxies, the services and the broker are models."""
 
 import heapq
 import itertools
+import math
 import random
 from statistics import fmean
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from edgesteer_common.protocol.messages import Lease, Plan, decode, encode
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import unpack
+from edgesteer_loadtest.model.network import Way
+from edgesteer_loadtest.model.sharing import FairShare, SharedResource
 from tests.support.virtual_site import SERVICE, VirtualSite
 
 
@@ -76,8 +79,10 @@ class World:
         self.now, self.broker_up, self.report_delay_s = 0.0, True, 0.002
         self.rng, self.load_rng = random.Random(seed), random.Random(seed + 1)
         self.sites, self.controllers, self.requests, self.plans = {}, [], [], []
-        self._rtt_s = rtt_s
+        self.uplinks_bps, self.bandwidths_bps = {}, {}  # by site, and by source and target; set before the first run
+        self._rtt_s, self._ways, self._resources = rtt_s, {}, {}
         self._events, self._order, self._ids = [], itertools.count(), itertools.count(1)
+        self._share = FairShare(self)
 
     def add_site(self, name, rate=0, **options):
         self.sites[name] = VirtualSite(self, name, rate, **options)
@@ -93,12 +98,28 @@ class World:
     def rtt_s(self, one, other):
         return self._rtt_s[frozenset((one, other))] if isinstance(self._rtt_s, dict) else self._rtt_s
 
+    def way(self, source, target):
+        if (source, target) not in self._ways:
+            limits = {
+                ("out", source): self.uplinks_bps.get(source),
+                ("link", source, target): self.bandwidths_bps.get((source, target)),
+                ("in", target): self.uplinks_bps.get(target),
+            }
+            path = [self._resources.setdefault(key, SharedResource(bps / 8)) for key, bps in limits.items() if bps]
+            self._ways[source, target] = Way(self, self._share, self.rtt_s(source, target) / 2, tuple(path))
+        return self._ways[source, target]
+
+    def time(self):
+        return self.now
+
     def at(self, time, action):
-        heapq.heappush(self._events, (time, next(self._order), action))
+        heapq.heappush(self._events, (_on_a_tick(max(time, self.now)), next(self._order), action))
+
+    call_at = at
 
     def run(self, seconds):
         """Returns the requests that came in that time and were answered."""
-        start, end, first = self.now, self.now + seconds, len(self.requests)
+        start, end, first = self.now, _on_a_tick(self.now + seconds), len(self.requests)
         while self._events and self._events[0][0] < end:
             self.now, _, action = heapq.heappop(self._events)
             action()
@@ -119,10 +140,16 @@ class World:
             if reader.online:
                 self.at(self.now + delay_s, lambda reader=reader: reader.deliver(decode(topic, payload)))
 
-    def record(self, came_at, origin, host, ok):
+    def record(self, came_at, origin, host, call, status):
+        size_bytes = call.request_bytes + call.answer_bytes
         self.requests.append(
-            Request(came_at, origin.name, host and host.name, ok, self.now - came_at, origin.request_bytes)
+            Request(came_at, origin.name, host and host.name, status == 200, self.now - came_at, size_bytes)
         )
+
+
+def _on_a_tick(time):
+    """A binary fraction, so that a clock's offset changes no difference of times."""
+    return math.ceil(time * 2**24) / 2**24
 
 
 def mean_latency_s(requests):

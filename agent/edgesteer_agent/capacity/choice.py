@@ -1,8 +1,8 @@
 """Chooses the source of capacity that a service's settings ask for."""
 
 from edgesteer_agent.capacity.container import Container
+from edgesteer_agent.capacity.curve import ServiceCurve
 from edgesteer_agent.capacity.source import CapacitySource
-from edgesteer_agent.capacity.workers import Workers
 from edgesteer_agent.settings.agent import AgentSettings, ServiceSettings
 
 
@@ -24,7 +24,7 @@ def _basis(settings: AgentSettings, service: ServiceSettings) -> tuple[object, .
 
 def _source(settings: AgentSettings, service: ServiceSettings) -> CapacitySource:
     if service.container is None:
-        return Workers(service.workers or 1)
+        return ServiceCurve(service.workers, service.max_in_flight)
     from edgesteer_agent.capacity.engine import Engine  # the docker package takes memory, so load it only on need
 
-    return Container(Engine(service.container, settings.docker_socket).sample, service.workers)
+    return Container(Engine(service.container, settings.docker_socket).sample, service.workers, service.max_in_flight)

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from edgesteer_agent.capacity.cpu import CpuModel, CpuSample, Span
+from edgesteer_agent.capacity.curve import ServiceCurve
 from edgesteer_agent.capacity.source import Capacity
-from edgesteer_agent.capacity.workers import Workers
 from edgesteer_agent.readings import Timing
 from edgesteer_common.runtime.logs import Throttle
 
@@ -46,11 +46,11 @@ class _Batch(NamedTuple):
 
 
 class Container:
-    """`workers`, if it is known, caps the rate too. While Docker is silent, the timings alone give the capacity."""
+    """With a known limit on requests at once, the curve caps the rate too. While Docker is silent, it alone counts."""
 
-    def __init__(self, sample: Callable[[], CpuSample], workers: int | None) -> None:
-        self._workers = workers
-        self._pool = Workers(workers or 1)
+    def __init__(self, sample: Callable[[], CpuSample], workers: int | None, most: int | None = None) -> None:
+        self._workers, self._most = workers, most
+        self._curve = ServiceCurve(workers, most)
         self._model = CpuModel()
         self._last: CpuSample | None = None
         self._batches: deque[_Batch] = deque()
@@ -59,7 +59,7 @@ class Container:
         threading.Thread(target=_watch, args=(sample, weakref.ref(self._samples)), name="docker", daemon=True).start()
 
     def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
-        self._pool.observe(timings, answers, errors, now)
+        self._curve.observe(timings, answers, errors, now)
         self._batches.append(_Batch(self._now, now, answers, errors, [timing.duration_s for timing in timings]))
         self._now = now
         if self._samples:
@@ -68,17 +68,17 @@ class Container:
             self._batches.popleft()
 
     def capacity(self) -> Capacity:
-        last, pool = self._last, self._pool.capacity()
+        last, curve = self._last, self._curve.capacity()
         if last is None or self._now - last.at > (_STALE_S if last.cpus else _STOPPED_STALE_S):
-            return pool
+            return curve
         by_cpu = self._model.capacity()
         if not last.cpus:
             return Capacity(self._workers or by_cpu.workers, 0.0)
-        if self._workers is None:
+        if self._workers is None and self._most is None and curve.sheds_past is None:
             return by_cpu
-        if by_cpu.rps is None or (pool.rps is not None and pool.rps <= by_cpu.rps):
-            return pool
-        return Capacity(min(by_cpu.workers, self._workers), by_cpu.rps)
+        if by_cpu.rps is None or (curve.rps is not None and curve.rps <= by_cpu.rps):
+            return curve
+        return Capacity(min(by_cpu.workers, curve.workers), by_cpu.rps, sheds_past=curve.sheds_past)
 
     def _take(self, sample: CpuSample) -> None:
         before, self._last = self._last, sample
@@ -89,7 +89,7 @@ class Container:
             durations_s = [duration_s for batch in batches for duration_s in batch.durations_s]
             self._model.learn(Span(sample.at - before.at, sample.used_s - before.used_s, answers, errors, durations_s))
         if before and before.cpus != sample.cpus:
-            self._pool = Workers(self._workers or 1)  # its service time held for the old limit
+            self._curve = ServiceCurve(self._workers, self._most)  # its service time held for the old limit
         if sample.cpus:
             self._model.set_limit(sample.cpus)
 

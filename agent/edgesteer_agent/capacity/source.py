@@ -7,10 +7,18 @@ from edgesteer_agent.readings import Timing
 
 
 class Capacity(NamedTuple):
-    """`workers` requests at once, `rps` a second in all. `rps` is None until it is learned, and 0 while stopped."""
+    """`workers` requests at once, `rps` a second in all. `rps` is None until it is learned, and 0 while stopped.
+
+    `residual_s` is how long a request that finds every worker busy waits for the next answer. `may_do_more` says that
+    the service kept its speed with all of `workers` in flight, and that more has not been tried. `sheds_past` is the
+    most that it takes at once, if it refuses the rest.
+    """
 
     workers: int
     rps: float | None
+    residual_s: float | None = None
+    may_do_more: bool = False
+    sheds_past: int | None = None
 
 
 class CapacitySource(Protocol):

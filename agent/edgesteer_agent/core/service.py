@@ -9,16 +9,21 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from edgesteer_agent.capacity.source import Capacity, CapacitySource
+from edgesteer_agent.core.bandwidth import LinkMeter, LinkRates
 from edgesteer_agent.core.fencing import Fence, Verdict
+from edgesteer_agent.core.limits import QueueLimits, queue_limits
 from edgesteer_agent.core.meter import Meter
 from edgesteer_agent.core.steering import Resolve, Situation, fallback, route
-from edgesteer_agent.readings import INBOUND, LOCAL
+from edgesteer_agent.core.windows import Forwards
+from edgesteer_agent.readings import INBOUND, LOCAL, Reading
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
 from edgesteer_common.names import Name
 from edgesteer_common.protocol.messages import (
     MAX_UNACKNOWLEDGED_EPOCHS,
+    Abilities,
+    Forwarding,
     Health,
     InForce,
     Link,
@@ -33,7 +38,7 @@ State = Literal["local", "plan", "fallback"]
 
 
 class ServiceMemory(Struct):
-    """What outlasts the agent: the last plan, for the fallback, and by run the forwards that may be uncharged."""
+    """What outlasts the agent: the last plan, and by proxy epoch the forwards that may be uncharged."""
 
     plan: Plan | None = None
     forwards: dict[str, dict[str, Totals]] = {}
@@ -47,10 +52,14 @@ class Service:
         agent_epoch: str,
         source: CapacitySource | None,
         memory: ServiceMemory,
+        link_meter: LinkMeter,
     ) -> None:
         self.name = name
         self.meter = Meter(source)
         self.in_force = InForce()
+        self.abilities = Abilities()
+        self._link_meter = link_meter
+        self._rtts_s: dict[str, float] = {}
         self._site = settings.site.id
         self._source = source
         self._fence = Fence(agent_epoch)
@@ -81,6 +90,14 @@ class Service:
                 self._unacknowledged.clear()  # the controller stores what it has charged before it plans
         return verdict
 
+    def observe(self, reading: Reading, elapsed_s: float, now: float) -> None:
+        ejected = set(self.meter.outliers.ejected)
+        self.meter.observe(reading, elapsed_s, now)
+        self._link_meter.observe(self.name.id, reading.timings, self._rtts_s, now)
+        for place in ejected.symmetric_difference(self.meter.outliers.ejected):
+            news = "serves again" if place in ejected else "fails requests that other sites serve, and gets only trials"
+            log.warning("%s: the service %s %s", self.name, "here" if place == LOCAL else f"at {place}", news)
+
     def end_epoch(self, proxy_epoch: str) -> None:
         """Keep the forwards of a proxy that is gone, to be reported until a controller has seen them."""
         if forwards := self._forwards():
@@ -95,17 +112,19 @@ class Service:
         return "plan" if self._fence.is_fresh(now) else "fallback"
 
     def routing(self, resolve: Resolve, leaving: bool, now: float) -> Routing:
-        seen = Situation(
-            self._settings.replicas,
-            self._health(),
-            self._capacity(),
-            self.meter.peak_capacity_rps * self._settings.max_wait,
-            self.meter.arrival_rps,
-            self.meter.reading.up,
-            leaving,
-        )
+        capacity, health = self._capacity(), self._health()
+        seen = Situation(health, capacity, self._limits(), self.meter, self._rates(now), self._forward(), now)
         plan = fallback(self.plan, seen) if self.plan and self.state(now) == "fallback" else self.plan
-        return route(plan, seen, resolve)
+        replicas, open_only = tuple(map(resolve, self._settings.replicas)), self.meter.open_only(LOCAL)
+        local = Routing(
+            next(filter(None, replicas), None),
+            seen.limits.own + open_only,
+            seen.limits.inbound + open_only,
+            self._max_in_flight(),
+            accepting=health != "failing" and not leaving,
+            replicas=replicas,
+        )
+        return route(local, plan, seen, resolve)
 
     def confirm(self, error: str | None, now: float) -> None:
         """Note that the proxy took the routing, or why it did not."""
@@ -121,28 +140,45 @@ class Service:
         if self.in_force.state != before.state:
             log.info("%s: %s", self.name, _STATE_NEWS[self.in_force.state])
 
-    def report(self, proxy_epoch: str, seq: int, probed: Mapping[Address, Link]) -> ServiceReport:
+    def report(self, proxy_epoch: str, seq: int, probed: Mapping[Address, Link], now: float) -> ServiceReport:
         unacknowledged = {other: forwards for other, forwards in self._unacknowledged.items() if other != proxy_epoch}
         if self._reported_from is None:
             self._reported_from = seq
         totals, health, capacity = self.meter.totals(), self._health(), self._capacity()
         inbound = totals.pop(INBOUND, Totals())
-        address = self._settings.peer_address
+        address, links, limits, rates = (
+            self._settings.peer_address,
+            self._links(probed),
+            self._limits(),
+            self._rates(now),
+        )
+        self._rtts_s = {peer: link.rtt_s for peer, link in links.items() if link.rtt_s is not None}
         return ServiceReport(
             name=str(self.name),
             arrivals=self.meter.take_arrivals(),
+            rejected=self.meter.take_rejected(),
             health=health,
             address=address and str(address),
             sticky=self._settings.sticky is not None,
             workers=capacity.workers,
             capacity_rps=capacity.rps if health == "up" else 0.0,
-            in_flight=self.meter.reading.in_flight.get(LOCAL, 0),
+            in_flight=self.meter.work_in_flight(LOCAL),
             failed=self.meter.reading.failed,
             totals={self._site if key == LOCAL else key: value for key, value in totals.items()},
             inbound=inbound,
             unacknowledged=unacknowledged,
-            links=self._links(probed),
+            links=links,
             in_force=self.in_force,
+            abilities=self.abilities,
+            configured_workers=self._settings.workers,
+            max_in_flight=self._settings.max_in_flight or capacity.sheds_past,
+            residual_s=capacity.residual_s,
+            queue_limit=limits.own,
+            inbound_limit=limits.inbound,
+            request_bytes=self.meter.request_bytes,
+            uplink_bps=rates.uplink_bps,
+            forwarding=self._forwarding(rates),
+            latencies=self.meter.take_latencies(),
         )
 
     def memory(self, proxy_epoch: str) -> ServiceMemory:
@@ -168,6 +204,41 @@ class Service:
                 links[peer] = probe
         return links
 
+    def _forwarding(self, rates: LinkRates) -> dict[str, Forwarding]:
+        ejected = self.meter.outliers.ejected
+        seen = {
+            peer: Forwarding(
+                in_flight=self.meter.work_in_flight(peer),
+                bandwidth_bps=rates.peers_bps.get(peer),
+                ejected=peer in ejected,
+            )
+            for peer in (self.plan.peers if self.plan else ())
+        }
+        return {peer: forwarding for peer, forwarding in seen.items() if forwarding != Forwarding()}
+
+    def _rates(self, now: float) -> LinkRates:
+        return self._link_meter.rates(self.name.id, self.plan.peers if self.plan else (), now)
+
+    def _forward(self) -> Forwards:
+        meter = self.meter
+        rtt_s = min(self._rtts_s.values(), default=0)
+        return Forwards(
+            meter.request_bytes or 1, rtt_s + meter.peer_s, meter.peak_capacity_rps, self._settings.max_wait
+        )
+
+    def _limits(self) -> QueueLimits:
+        meter, capacity = self.meter, self._capacity()
+        is_known = self._settings.workers is not None or not capacity.may_do_more
+        return queue_limits(
+            capacity.workers, is_known, meter.peak_capacity_rps, meter.arrival_rps, self._settings.max_wait
+        )
+
+    def _max_in_flight(self) -> int | None:
+        """What was learned leaves out idle streams, which the proxy counts."""
+        sheds_past = self._capacity().sheds_past
+        learned = sheds_past and sheds_past + self.meter.idle(LOCAL)
+        return min(filter(None, (self._settings.max_in_flight, learned)), default=None)
+
     def _forwards(self) -> dict[str, Totals]:
         return {key: totals for key, totals in self.meter.totals().items() if key not in (LOCAL, INBOUND)}
 
@@ -180,7 +251,7 @@ class Service:
         reading = self.meter.reading
         if (reading.counts and not reading.up.get(LOCAL)) or self._capacity().rps == 0:
             return "down"
-        return "failing" if self.meter.errors.failing else "up"
+        return "failing" if LOCAL in self.meter.outliers.ejected else "up"
 
     def _screened(self, plan: Plan) -> Plan:
         """The plan without the peers that this site's own settings do not allow. Their shares stay here."""

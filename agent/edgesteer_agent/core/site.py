@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from edgesteer_agent.capacity.source import CapacitySource
+from edgesteer_agent.core.bandwidth import LinkMeter
 from edgesteer_agent.core.service import Service, ServiceMemory
 from edgesteer_agent.core.steering import Resolve
 from edgesteer_agent.readings import Reading
@@ -37,9 +38,15 @@ class Site:
     def __init__(
         self, settings: AgentSettings, agent_epoch: str, sources: Mapping[str, CapacitySource], memory: SiteMemory
     ) -> None:
+        self._link_meter = LinkMeter()
         self.services = {
             name.id: Service(
-                name, settings, agent_epoch, sources.get(name.id), memory.services.get(name.id, ServiceMemory())
+                name,
+                settings,
+                agent_epoch,
+                sources.get(name.id),
+                memory.services.get(name.id, ServiceMemory()),
+                self._link_meter,
             )
             for name in settings.services
         }
@@ -68,7 +75,9 @@ class Site:
                 site.services[name.id] = old.reconfigured(name, settings)
                 continue
             memory = old.memory(self.proxy_epoch) if old else ServiceMemory()
-            site.services[name.id] = Service(name, settings, self._agent_epoch, sources.get(name.id), memory)
+            site.services[name.id] = Service(
+                name, settings, self._agent_epoch, sources.get(name.id), memory, self._link_meter
+            )
             if old:
                 site.services[name.id].meter.restart(old.meter.reading)
         return site
@@ -93,7 +102,7 @@ class Site:
         elapsed_s, self._observed_at = now - self._observed_at, now
         for name, service in self.services.items():
             if proxy_epoch == self.proxy_epoch:
-                service.meter.observe(readings[name], elapsed_s, now)
+                service.observe(readings[name], elapsed_s, now)
             else:
                 service.end_epoch(self.proxy_epoch)
                 service.meter.restart(readings[name])
@@ -115,7 +124,7 @@ class Site:
             seq=self._seq,
             proxy_epoch=self.proxy_epoch or self._agent_epoch,
             interval_s=interval_s,
-            services=[service.report(self.proxy_epoch, self._seq, probed) for service in self.services.values()],
+            services=[service.report(self.proxy_epoch, self._seq, probed, now) for service in self.services.values()],
             leaving=self.leaving,
         )
 

@@ -13,6 +13,7 @@ from msgspec import Meta, Struct, field
 
 from edgesteer_common.config.values import Address
 from edgesteer_common.names import ID_PATTERN, MAX_NAME_LENGTH, Name
+from edgesteer_common.protocol.histogram import BUCKETS
 
 VERSION = 1
 MAX_SITES = 1000
@@ -30,7 +31,9 @@ Note = Annotated[str, Meta(max_length=500)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Amount = Annotated[float, Meta(ge=0, le=1e18)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+Size = Annotated[int, Meta(ge=0, le=10**7)]
 Span = Annotated[float, Meta(ge=0.001, le=1e9)]
+Bandwidth = Annotated[float, Meta(ge=1, le=1e15)]
 Health = Literal["up", "down", "failing", "absent"]
 Mode = Literal["steer", "drain", "pause", "shadow"]
 
@@ -89,6 +92,14 @@ class Link(Struct, gc=False):
     rtt_s: Annotated[float, Meta(ge=0, le=60)] | None = None
 
 
+class Forwarding(Struct, kw_only=True, omit_defaults=True, gc=False):
+    """What a site's forwards have shown of one peer. `ejected`: they fail there, and succeed elsewhere."""
+
+    in_flight: Size = 0
+    bandwidth_bps: Bandwidth | None = None
+    ejected: bool = False
+
+
 class InForce(Struct, kw_only=True, omit_defaults=True):
     """What the proxy is doing now, as read back from it. `error` says why the latest plan is not wholly applied."""
 
@@ -111,7 +122,10 @@ class Abilities(Struct, kw_only=True, omit_defaults=True, frozen=True, gc=False)
 
 
 class ServiceReport(Struct, kw_only=True, omit_defaults=True):
-    """One service at one site over one slot. `arrivals` is N, from devices only; `capacity_rps` is F."""
+    """One service at one site over one slot. `arrivals` is N, from devices only; `capacity_rps` is F.
+
+    `residual_s` is how long a request that finds every worker busy waits for the next answer.
+    """
 
     name: Label
     arrivals: Count
@@ -129,6 +143,17 @@ class ServiceReport(Struct, kw_only=True, omit_defaults=True):
     )
     links: Annotated[dict[Id, Link], Meta(max_length=MAX_PEERS)] = {}
     in_force: InForce = field(default_factory=InForce)
+    rejected: Count = 0
+    abilities: Abilities = Abilities()
+    configured_workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
+    max_in_flight: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
+    residual_s: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    queue_limit: Size | None = None
+    inbound_limit: Size | None = None
+    request_bytes: Annotated[float, Meta(ge=1, le=1e12)] | None = None
+    uplink_bps: Bandwidth | None = None
+    forwarding: Annotated[dict[Id, Forwarding], Meta(max_length=MAX_PEERS)] = {}
+    latencies: Annotated[dict[Annotated[int, Meta(ge=0, lt=BUCKETS)], Size], Meta(max_length=BUCKETS)] = {}
 
     def __post_init__(self) -> None:
         Name.parse(self.name)
@@ -156,12 +181,23 @@ class Report(Message, kw_only=True):
         return report_topic(Name.parse(self.site).id)
 
 
-class Peer(Struct, gc=False):
+class WindowPlan(Struct, gc=False):
+    """How many forwards may be in flight to a peer: `size` once the queue at home is `after` past the guard, and
+    `growth` more for each further request in it. `limit` holds even for a request that cannot stay."""
+
+    after: Size
+    size: Size
+    growth: Annotated[float, Meta(ge=0, le=1e6)]
+    limit: Size
+
+
+class Peer(Struct, omit_defaults=True, gc=False):
     """`share` is the peer's part of what the site forwards, and `failover_weight` its part of a dead peer's."""
 
     address: str
     share: Share
     failover_weight: Share = field(name="reserve")
+    window: WindowPlan | None = None
 
     def __post_init__(self) -> None:
         self.address = _checked_address(self.address)

@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from edgesteer_common.protocol.histogram import percentile_s
 from edgesteer_common.protocol.messages import Lease, Plan, Report, ServiceReport
 from edgesteer_controller.live.accounting import changes, ledger
 from edgesteer_controller.live.accounting.merging import Dated, has_news, merged
@@ -15,13 +16,13 @@ from edgesteer_controller.live.cluster.abridging import MAX_LEASE_BYTES, abridge
 from edgesteer_controller.live.cluster.leadership import Leadership
 from edgesteer_controller.live.estimation.estimator import Estimate, Estimator
 from edgesteer_controller.live.estimation.site_state import SiteState
-from edgesteer_controller.live.estimation.snapshot import Decision
 from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.planning.decision import Decision
 from edgesteer_controller.live.planning.planner import Planner
 from edgesteer_controller.live.planning.plans import orders
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.status.reasons import Narrator
-from edgesteer_controller.live.status.sites import mean_latency_s, prediction, site_views
+from edgesteer_controller.live.status.sites import fleet_latencies, mean_latency_s, prediction, site_views
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, pack, unpack
 from edgesteer_controller.live.view import ServiceView, SiteView
 from edgesteer_controller.problem.data import Problem
@@ -216,12 +217,13 @@ class ServiceLoop:
         state, sites = self.state, list[SiteView]()
         if estimate:
             planned = None if self.mode == "pause" else decision
-            sites = site_views(self.sites_heard, estimate, planned, state, now)
+            sites = site_views(self.sites_heard, estimate, planned, self._links, state, now)
         budget = self.spending.view(decision.price_s if decision else 0.0)
         if decision and self._narrator.has_news(sites, self.mode, budget, len(decision.saturated) > 0):
             self._narrated_at = now
             log.log(logging.WARNING if budget.over else logging.INFO, "%s: %s", state.name, self._narrator.reason)
         standing_by = self.leadership.leader and not self.leadership.leading
+        latencies = fleet_latencies(self.sites_heard, now)
         self.view = ServiceView(
             id=self.id,
             name=state.name,
@@ -232,6 +234,8 @@ class ServiceLoop:
             reason="another controller leads, and this one stands by" if standing_by else self._narrator.reason,
             reason_age_s=now - self._narrated_at,
             latency_s=mean_latency_s(sites),
+            p50_s=percentile_s(latencies, 50),
+            p99_s=percentile_s(latencies, 99),
             spend_per_s=self._spend_per_s,
             bytes_per_forward=state.bytes_per_forward,
             solve_s=self._solve_s,

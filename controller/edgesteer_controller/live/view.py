@@ -7,10 +7,13 @@ SiteStatus = Literal["up", "down", "failing", "absent", "drained", "silent", "lo
 """`down`, `failing` and `absent` describe the service. `silent`: the agent is not heard, but peers reach its proxy.
 `lost`: neither. `left`: the agent was stopped."""
 
+Bottleneck = Literal["service", "link", "budget"]
+
 
 @dataclass(slots=True)
 class FlowView:
-    """From one site to a peer, named by id. Shares are of the site's arrivals."""
+    """From one site to a peer, named by id. Shares are of the site's arrivals. `bandwidth_bps` is learned, and None
+    where no limit was seen. `ejected`: the site's requests fail there, and succeed elsewhere."""
 
     to: str
     planned_share: float
@@ -18,13 +21,17 @@ class FlowView:
     rps: float
     rtt_s: float | None
     up: bool
+    bandwidth_bps: float | None = None
+    configured_bandwidth_bps: float | None = None
+    ejected: bool = False
 
 
 @dataclass(slots=True)
 class SiteView:
-    """`served_rps` counts guests too. `latency_s` is the mean that the site's devices saw. `drained` holds even while
-    the site is switched off. `plan_seq` is the slot of the plan that its proxy follows. `open_links` counts the
-    serving peers that it can reach. `address` is what it advertises to them."""
+    """`served_rps` counts inbound requests too. `latency_s` is the mean that the site's devices saw. `drained` holds
+    even while the site is switched off. `plan_seq` is the slot of the plan that its proxy follows. `open_links`
+    counts the serving peers that it can reach. `address` is what it advertises to them. `workers` and `uplink_bps` are
+    learned. The percentiles cover ten slots."""
 
     id: str
     name: str
@@ -48,6 +55,12 @@ class SiteView:
     plan_error: str | None
     open_links: int
     flows: list[FlowView]
+    configured_workers: int | None = None
+    max_in_flight: int | None = None
+    uplink_bps: float | None = None
+    limited_by: Bottleneck | None = None
+    p50_s: float | None = None
+    p99_s: float | None = None
     sticky: bool = False
 
 
@@ -101,3 +114,5 @@ class ServiceView:
     budget: BudgetView
     sites: list[SiteView]
     missing: list[str]
+    p50_s: float | None = None
+    p99_s: float | None = None

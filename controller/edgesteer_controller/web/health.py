@@ -91,6 +91,8 @@ def _service_concerns(view: ServiceView) -> Iterator[tuple[Level, str]]:
     )
     serving = {site.id for site in view.sites if site.status == "up"}
     yield from where("warning", "no peer can be reached from {}", lambda site: _is_cut_off(site, serving))
+    ejected = {flow.to for site in view.sites if is_heard(site) for flow in site.flows if flow.ejected}
+    yield from where("warning", "other sites' requests fail at {}", lambda site: site.id in ejected & serving)
     yield from where(
         "warning", "the plan is not applied at {}", lambda site: expects_plan(view, site) and not site.plan_applied
     )

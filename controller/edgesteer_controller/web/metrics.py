@@ -19,6 +19,8 @@ _OF_SERVICE: dict[str, tuple[str, Callable[[ServiceView], float | None]]] = {
     "leading": ("1 if this controller plans for the service.", lambda view: view.leading),
     "solve_seconds": ("Time that the last slot's decision took.", lambda view: view.solve_s),
     "latency_seconds": ("Measured mean latency in the last slot.", lambda view: view.latency_s),
+    "latency_p50_seconds": ("Median latency over the last ten slots.", lambda view: view.p50_s),
+    "latency_p99_seconds": ("99th percentile of latency over the last ten slots.", lambda view: view.p99_s),
     "predicted_latency_seconds": (
         "Mean latency that the model expects under the plan.",
         lambda view: view.prediction.latency_s if view.prediction else None,
@@ -52,10 +54,19 @@ _OF_SITE: dict[str, tuple[str, Callable[[SiteView], float | None]]] = {
     "in_flight_requests": ("Requests at the site's service now.", lambda site: site.in_flight),
     "open_links": ("Serving peers that the site can reach.", lambda site: site.open_links),
     "latency_seconds": ("Mean latency that the site's devices saw.", lambda site: site.latency_s),
+    "latency_p50_seconds": ("Their median latency over the last ten slots.", lambda site: site.p50_s),
+    "latency_p99_seconds": ("Their 99th percentile over the last ten slots.", lambda site: site.p99_s),
+    "workers": ("Requests that the service works on at once, as learned.", lambda site: site.workers),
+    "configured_workers": ("The first guess at that in the site's settings.", lambda site: site.configured_workers),
+    "max_in_flight_requests": ("The most that the service is given at once.", lambda site: site.max_in_flight),
+    "uplink_bits_per_second": ("The service's part of the uplink, as learned.", lambda site: site.uplink_bps),
 }
 _OF_FLOW: dict[str, tuple[str, Callable[[FlowView], float | None]]] = {
     "planned_ratio": ("Share of the site's requests planned for the peer.", lambda flow: flow.planned_share),
     "realised_ratio": ("Share of the site's requests that went to the peer.", lambda flow: flow.realised_share),
+    "bits_per_second": ("The service's part of the link, as learned.", lambda flow: flow.bandwidth_bps),
+    "configured_bits_per_second": ("The link's bandwidth in the settings.", lambda flow: flow.configured_bandwidth_bps),
+    "ejected": ("1 if the site's requests fail at the peer, and succeed elsewhere.", lambda flow: flow.ejected),
 }
 
 
@@ -106,6 +117,8 @@ def _sites(views: list[ServiceView]) -> Iterator[Metric]:
         yield _family(f"site_{name}", meaning, labels, samples)
     statuses = (([view.name, site.name, site.status], 1) for view, site in sites)
     yield _family("site_status", "1, with the site's present status.", [*labels, "status"], statuses)
+    limits = (([view.name, site.name, site.limited_by], 1) for view, site in sites if site.limited_by)
+    yield _family("site_limited_by", "1, with what limits the site now.", [*labels, "limit"], limits)
     applied = (([view.name, site.name], site.plan_applied) for view, site in sites if expects_plan(view, site))
     yield _family("site_plan_applied", "1 if the proxy follows the plan; absent if none is due.", labels, applied)
 
@@ -117,7 +130,7 @@ def _flows(views: list[ServiceView]) -> Iterator[Metric]:
         for names in [{site.id: site.name for site in view.sites}]
         for site in view.sites
         for flow in site.flows
-        if max(flow.planned_share, flow.realised_share) >= _NOTABLE_SHARE
+        if max(flow.planned_share, flow.realised_share) >= _NOTABLE_SHARE or flow.ejected or flow.bandwidth_bps
     ]
     for name, (meaning, read) in _OF_FLOW.items():
         yield _family(f"flow_{name}", meaning, ["service", "site", "peer"], ((at, read(flow)) for at, flow in flows))

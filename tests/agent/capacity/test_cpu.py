@@ -41,16 +41,16 @@ def serve(model, seconds, rps, cost_s, latency_s, idle_cpus=0.0, errors=0):
 
 def test_capacity_is_the_limit_over_the_cost_and_follows_a_new_limit_at_once():
     model = model_with(0.25)
-    assert model.capacity() == (1, None)
-    assert serve(model, 2, 10, 0.01, 0.01) == (1, pytest.approx(25))
+    assert model.capacity()[:2] == (1, None)
+    assert serve(model, 2, 10, 0.01, 0.01)[:2] == (1, pytest.approx(25))
     model.set_limit(3)
-    assert model.capacity() == (3, pytest.approx(300))
+    assert model.capacity()[:2] == (3, pytest.approx(300))
 
 
 def test_a_queue_for_the_cpu_changes_neither_rate_nor_workers():
     model = model_with(2)
     serve(model, 5, 50, 0.01, 0.01)
-    assert serve(model, 600, 200, 0.01, 2.0) == (2, pytest.approx(200))
+    assert serve(model, 600, 200, 0.01, 2.0)[:2] == (2, pytest.approx(200))
 
 
 def test_a_dearer_request_is_learned_within_half_a_minute():
@@ -70,7 +70,7 @@ def test_a_request_that_takes_many_seconds_is_not_idleness():
     for _ in range(5):
         serve(model, 4, 0, 0, 0, idle_cpus=1)
         serve(model, 1, 1, 1.0, 5.0)
-    assert model.capacity() == (1, pytest.approx(0.2))
+    assert model.capacity()[:2] == (1, pytest.approx(0.2))
 
 
 def test_quick_errors_never_look_like_capacity():
@@ -80,20 +80,20 @@ def test_quick_errors_never_look_like_capacity():
 
 
 def test_a_service_that_mostly_waits_gets_the_workers_to_fill_its_cpu():
-    assert serve(model_with(1), 5, 50, 0.001, 0.1) == (100, pytest.approx(1000))
+    assert serve(model_with(1), 5, 50, 0.001, 0.1)[:2] == (100, pytest.approx(1000))
 
 
 def test_a_slow_start_or_a_slow_spell_under_light_load_changes_nothing():
     model = model_with(0.5)
     serve(model, 1, 2, 0.01, 3.0)
-    assert serve(model, 10, 3, 0.01, 0.01) == (1, pytest.approx(50))
-    assert serve(model, 20, 3, 0.01, 0.05) == (1, pytest.approx(50))
+    assert serve(model, 10, 3, 0.01, 0.01)[:2] == (1, pytest.approx(50))
+    assert serve(model, 20, 3, 0.01, 0.05)[:2] == (1, pytest.approx(50))
 
 
 def test_a_queue_with_cpu_to_spare_shows_a_ceiling_that_lifts_again():
     model = model_with(1)
     serve(model, 5, 20, 0.001, 0.1)
-    assert serve(model, 3, 40, 0.001, 0.9) == (4, pytest.approx(40, rel=0.05))
+    assert serve(model, 3, 40, 0.001, 0.9)[:2] == (4, pytest.approx(40, rel=0.05))
     assert serve(model, 400, 20, 0.001, 0.1).rps == pytest.approx(1000)
 
 
@@ -102,7 +102,7 @@ class Scripted:
 
     def __init__(self, monkeypatch, workers):
         handed = threading.Event()
-        monkeypatch.setattr(container, "_watch", lambda _, samples: (setattr(self, "samples", samples), handed.set()))
+        monkeypatch.setattr(container, "_watch", lambda _, samples: (setattr(self, "samples", samples()), handed.set()))
         self.source, self.now, self.used_s = Container(None, workers), 0.0, 0.0
         assert handed.wait(30)
 
@@ -136,8 +136,8 @@ def test_samples_that_fall_between_readings_add_no_noise(monkeypatch):
 
 
 def test_known_workers_cap_a_service_that_waits_and_the_cpu_caps_one_that_works(monkeypatch):
-    assert Scripted(monkeypatch, 4).run(5, 1, cost_s=0.001, latency_s=0.1) == (4, pytest.approx(40))
-    assert Scripted(monkeypatch, 4).run(5, 0.5) == (1, pytest.approx(50))
+    assert Scripted(monkeypatch, 4).run(5, 1, cost_s=0.001, latency_s=0.1)[:2] == (4, pytest.approx(40))
+    assert Scripted(monkeypatch, 4).run(5, 0.5)[:2] == (1, pytest.approx(50))
 
 
 def test_when_docker_falls_silent_the_timings_take_over(monkeypatch):
@@ -151,7 +151,7 @@ def test_a_docker_that_hangs_holds_nobody_up():
     source = Container(lambda: (asked.set(), threading.Event().wait()), None)
     assert asked.wait(30)
     source.observe([], 0, 0, 1.0)
-    assert source.capacity() == (1, None)
+    assert source.capacity()[:2] == (1, None)
 
 
 def test_the_docker_package_loads_quietly_and_without_the_encoding_tables():

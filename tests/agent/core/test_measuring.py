@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgesteer_agent.capacity.workers import Workers
+from edgesteer_agent.capacity.curve import ServiceCurve
 from edgesteer_agent.core.site import Site, SiteMemory
 from edgesteer_agent.readings import LOCAL, Reading, Timing
 from edgesteer_agent.routing import SCALE, whole_weights
@@ -29,24 +29,24 @@ def feed(source, rate_rps, service_s, seconds, start=0.0):
 
 @pytest.mark.parametrize("rate_rps", [5, 100, 190, 400])
 def test_capacity_is_learned_while_idle_busy_or_overloaded(rate_rps):
-    source = Workers(4)
+    source = ServiceCurve(4)
     assert source.capacity().rps is None
     feed(source, rate_rps, 0.02, 10)
     assert source.capacity().rps == pytest.approx(200, rel=0.1)
 
 
 def test_a_service_that_slows_down_is_noticed_though_the_clock_steps_back():
-    source = Workers(4)
+    source = ServiceCurve(4)
     feed(source, 50, 0.02, 10, start=1e9)
     feed(source, 50, 0.06, 2)
     assert source.capacity().rps == pytest.approx(67, rel=0.15)
 
 
 def test_quick_errors_never_look_like_capacity():
-    source = Workers(4)
+    source = ServiceCurve(4)
     feed(source, 50, 0.02, 4)
-    for second in range(10, 40):
-        source.observe([Timing(LOCAL, second + n / 100, 0.001) for n in range(100)], 100, 100, second)
+    for second in range(5, 12):
+        source.observe([Timing(LOCAL, second + n / 100, 0.001, 503) for n in range(100)], 100, 100, second)
     assert source.capacity().rps == pytest.approx(200, rel=0.1)
 
 

@@ -38,7 +38,7 @@ def refusal(result):
 
 def test_status_gives_the_verdict_the_gain_the_cost_and_each_site(staged):
     text = staged.command("status").stdout
-    for part in ("The fleet", "measured; predicted", "a budget of 3,600 in 1 min (60/s)", "[red]east:smile:"):
+    for part in ("The fleet", "measured (p50", "a budget of 3,600 in 1 min (60/s)", "[red]east:smile:"):
         assert part in text
     assert json.loads(staged.command("status", "--json").stdout)["services"] == staged.state()["services"]
 

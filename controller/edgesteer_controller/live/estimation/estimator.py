@@ -7,26 +7,25 @@ from statistics import median_low
 
 import numpy as np
 
-from edgesteer_common.protocol.messages import MAX_PEERS
+from edgesteer_common.protocol.messages import MAX_PEERS, ServiceReport
+from edgesteer_controller.live.estimation.link_state import link_arrays
 from edgesteer_controller.live.estimation.neighbours import choose_peers
-from edgesteer_controller.live.estimation.site_state import UNTRIED, SiteState
-from edgesteer_controller.live.estimation.snapshot import Snapshot
+from edgesteer_controller.live.estimation.site_state import SiteState
+from edgesteer_controller.live.estimation.snapshot import BUSY, Snapshot
 from edgesteer_controller.live.links import Links
 from edgesteer_controller.live.storage.checkpoint import Checkpoint
 from edgesteer_controller.live.view import SiteStatus
 
-# Guesses, for the first slots only.
-_SERVICE_S = 0.02
-_RTT_S = 0.02
-_REQUEST_BYTES = 1000.0
-
+_SERVICE_S = 0.02  # a guess, for the first slots only
 _MAX_IN_FLIGHT = 10**6
-_DOUBT = 0.8
+_DECAY_TO_PRIOR = 0.8  # each slot
+_RELEASED_WAIT_S = 2.0  # the default `max_wait`, for an agent that does not give its limits
+_WAIT_FACTORS = 0.5, 2.0  # from constant service times, to a variation of 1.7
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`sites` names the rows of `snapshot`. A member's `peers` names the columns of its row."""
+    """`sites` names the rows of `snapshot`. A site state's `peers` names the columns of its row."""
 
     sites: list[str]
     statuses: dict[str, SiteStatus]
@@ -54,11 +53,22 @@ class Estimator:
         spare_rps = np.maximum(capacity_rps - demand_rps, 0)
         ramped_rps = capacity_rps - spare_rps * (1 - np.array([site_state.slow_start for site_state in sites_heard]))
         self._choose_peers(sites, statuses, dict(zip(sites, (capacity_rps - demand_rps).tolist(), strict=True)))
-        links = self._link_arrays(sites, serving, state.bytes_per_forward or _REQUEST_BYTES)
-        in_flight = (
-            np.array([min(site_state.part.in_flight, _MAX_IN_FLIGHT) for site_state in sites_heard], np.int64) * serving
+        parts = [site_state.part for site_state in sites_heard]
+        limits = np.array(list(map(_limits, parts, capacity_rps)), np.int64)
+        snapshot = Snapshot(
+            demand_rps,
+            capacity_rps,
+            ramped_rps,
+            workers,
+            np.clip([(part.residual_s or 0) * (part.capacity_rps or 0) or 1.0 for part in parts], *_WAIT_FACTORS),
+            np.array([min(part.in_flight, _MAX_IN_FLIGHT) for part in parts], np.int64) * serving,
+            limits[:, 0].copy(),
+            limits[:, 1].copy(),
+            np.array([part.abilities.guard for part in parts]),
+            np.array([part.abilities.windows for part in parts]),
+            *link_arrays(dict(zip(sites, sites_heard, strict=True)), self._links, serving, state.bytes_per_forward),
         )
-        return Estimate(sites, statuses, Snapshot(demand_rps, capacity_rps, ramped_rps, workers, in_flight, *links))
+        return Estimate(sites, statuses, snapshot)
 
     def statuses(self, state: Checkpoint, now: float) -> dict[str, SiteStatus]:
         """A site whose agent is silent is still there while some peer's proxy can reach its proxy."""
@@ -90,11 +100,11 @@ class Estimator:
             if part.capacity_rps and part.workers:
                 state.service_s[site] = min(max(part.workers / part.capacity_rps, 1e-6), 1e6)
         usual_s = median_low(state.service_s.values()) if state.service_s else _SERVICE_S
-        if any(site_state.traffic.inbound_rps for site_state in self._sites_heard.values()):
-            # A site that seems slow may be sent nothing, and so never show that it is well again. Doubt it bit by bit.
+        if any(each.forecast.rps > BUSY * (each.part.capacity_rps or 0) for each in self._sites_heard.values()):
+            # A site that seems slow may be sent nothing, and so never show that it is well again.
             for site in sites:
                 if self._sites_heard[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
-                    state.service_s[site] = max(state.service_s[site] * _DOUBT, usual_s)
+                    state.service_s[site] = max(state.service_s[site] * _DECAY_TO_PRIOR, usual_s)
         return np.array([state.service_s.get(site, usual_s) for site in sites])
 
     def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
@@ -108,7 +118,7 @@ class Estimator:
         for site in sites:
             site_state = self._sites_heard[site]
             known = site_state.peers or list(site_state.part.links)  # after a takeover, keep the peers that it has
-            closed = {peer for peer, link in site_state.part.links.items() if not link.up}
+            closed = site_state.closed_peers
             worth = {peer: rps for peer, rps in site_state.traffic.sent_rps.items() if peer != site}
             is_short = closed.issuperset(known) or (
                 spare[site] < 0 and -spare[site] > sum(max(hosts.get(peer, 0), 0) for peer in {*known} - closed) / 2
@@ -117,20 +127,8 @@ class Estimator:
             must_swap = site_state.may_swap(is_short and len(known) == MAX_PEERS)
             site_state.peers = choose_peers(known, hosts, self._links.barred(site), worth, must_swap, self._rng)
 
-    def _link_arrays(self, sites: list[str], serving: np.ndarray, request_bytes: float) -> tuple[np.ndarray, ...]:
-        """For each link: the peer's row, the room in requests a second, the delay and the cost."""
-        row_of = {site: row for row, site in enumerate(sites)}
-        shape = len(sites), max(1, *(len(site_state.peers) for site_state in self._sites_heard.values()))
-        peers, is_up, rtt_s = np.zeros(shape, np.int64), np.zeros(shape, bool), np.zeros(shape)
-        bandwidth_bps, cost = np.full(shape, np.inf), np.full(shape, self._links.usual.charge(1, request_bytes))
-        for row, site in enumerate(sites):
-            site_state, special = self._sites_heard[site], self._links.special(site)
-            seen = [site_state.part.links.get(peer, UNTRIED) for peer in site_state.peers]
-            peers[row, : len(seen)] = [row_of[peer] for peer in site_state.peers]
-            is_up[row, : len(seen)] = [link.up for link in seen]
-            rtt_s[row, : len(seen)] = [_RTT_S if link.rtt_s is None else link.rtt_s for link in seen]
-            for column, peer in enumerate(site_state.peers if special else ()):
-                if terms := special.get(peer):
-                    bandwidth_bps[row, column], cost[row, column] = terms.bandwidth_bps, terms.charge(1, request_bytes)
-        link_rps = bandwidth_bps / (8 * request_bytes)
-        return peers, np.where(is_up & serving[peers], link_rps, 0.0), rtt_s + 1 / link_rps, cost
+
+def _limits(part: ServiceReport, capacity_rps: float) -> tuple[int, int]:
+    """The most in flight at which the site takes its own requests, and other sites'."""
+    own = part.queue_limit or min(int(part.workers + capacity_rps * _RELEASED_WAIT_S) + 1, _MAX_IN_FLIGHT)
+    return own, own if part.inbound_limit is None else part.inbound_limit

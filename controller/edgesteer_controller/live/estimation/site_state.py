@@ -1,6 +1,7 @@
 """What the controller knows of one service at one site."""
 
 import math
+from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
@@ -10,10 +11,11 @@ from edgesteer_controller.live.estimation.forecast import Forecast
 UNTRIED = Link(up=True)
 """What is assumed of a link that the site has not reported on."""
 
-_RAMP_START = 0.4
-_RAMP_STEP = 0.2
+_SLOW_START_STEP = 0.2
+_MAX_BACKLOG_S = 60.0
 _SWAP_BURST_SLOTS = 30.0
 _SWAP_EVERY_S = 120.0
+_PERCENTILE_SLOTS = 10
 _NOTHING = Totals()
 
 
@@ -33,13 +35,16 @@ class SiteState:
         self.report, self.part = report, part
         self.forecast = Forecast()
         self.traffic = Traffic()
+        self.latencies: Counter[int] = Counter()
+        self._reported_latencies: deque[dict[int, int]] = deque()
         self.heard_at = now
         self.uncharged = True
         self.peers: list[str] = []
         self.slow_start = 1.0 if part.inbound.requests else 0.0  # it is new only to this controller
         self._slot_s = slot_s
         self._swaps_left = _SWAP_BURST_SLOTS
-        self.forecast.observe(part.arrivals, report.interval_s, slot_s)
+        self._backlogs: dict[str, tuple[float, int, float]] = {}  # by peer: seconds, after so many bytes, and when
+        self.forecast.observe(max(part.arrivals - part.rejected, 0), report.interval_s, slot_s)
 
     @property
     def name(self) -> str:
@@ -47,10 +52,25 @@ class SiteState:
 
     @property
     def open_peers(self) -> set[str]:
-        return {peer for peer in self.peers if self.part.links.get(peer, UNTRIED).up}
+        return set(self.peers) - self.closed_peers
+
+    @property
+    def closed_peers(self) -> set[str]:
+        """Those that fail the site's checks, or that it has ejected."""
+        down = {peer for peer, link in self.part.links.items() if not link.up}
+        return down | {peer for peer, forwarding in self.part.forwarding.items() if forwarding.ejected}
+
+    def link_backlog_s(self, peer: str, bandwidth_bps: float) -> float:
+        """The queue that a link of this bandwidth would now have. Counted as delay, it holds a faster link to that."""
+        sent_bytes = self.part.totals.get(peer, _NOTHING).bytes
+        backlog_s, before_bytes, at = self._backlogs.get(peer, (0.0, sent_bytes, self.heard_at))
+        backlog_s += 8 * max(sent_bytes - before_bytes, 0) / max(bandwidth_bps, 1e-9) - (self.heard_at - at)
+        backlog_s = min(max(backlog_s, 0), _MAX_BACKLOG_S)
+        self._backlogs[peer] = backlog_s, sent_bytes, self.heard_at
+        return backlog_s
 
     def update(self, report: Report, part: ServiceReport, now: float) -> None:
-        self.forecast.observe(part.arrivals, report.interval_s, self._slot_s)
+        self.forecast.observe(max(part.arrivals - part.rejected, 0), report.interval_s, self._slot_s)
         follows = (report.agent_epoch, report.proxy_epoch) == (
             self.report.agent_epoch,
             self.report.proxy_epoch,
@@ -58,6 +78,13 @@ class SiteState:
         if follows and report.interval_s > self._slot_s / 10:
             self.traffic = _traffic(self.part, part, report.interval_s, report.seq - self.report.seq)
         self.report, self.part, self.heard_at, self.uncharged = report, part, now, True
+        self._keep_latencies(part.latencies)
+
+    def _keep_latencies(self, latest: dict[int, int]) -> None:
+        self._reported_latencies.append(latest)
+        self.latencies.update(latest)
+        if len(self._reported_latencies) > _PERCENTILE_SLOTS:
+            self.latencies.subtract(self._reported_latencies.popleft())
 
     def is_silent(self, now: float) -> bool:
         return now - self.heard_at > SILENT_SLOTS * max(self._slot_s, min(self.report.interval_s, 1.0))
@@ -71,7 +98,7 @@ class SiteState:
 
     def step_slow_start(self, serving: bool) -> None:
         """A site that starts to serve offers its spare capacity bit by bit: its caches and pools are cold."""
-        self.slow_start = min(max(self.slow_start + _RAMP_STEP, _RAMP_START), 1.0) if serving else 0.0
+        self.slow_start = min(max(self.slow_start, _SLOW_START_STEP) + _SLOW_START_STEP, 1.0) if serving else 0.0
 
 
 def _traffic(before: ServiceReport, after: ServiceReport, interval_s: float, reports: int) -> Traffic:

@@ -1,29 +1,40 @@
-"""One service's fleet in one slot, as arrays, and the decision that is made for it."""
+"""One service's fleet in one slot, as arrays."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from edgesteer_controller.problem.data import Floats, Ints, Problem
+from edgesteer_controller.problem.data import Floats, Ints
+
+ENDLESS_RPS = 1e12
+BUSY = 0.5
+"""The utilisation from which a service, or a link, has a queue worth speaking of."""
 
 
-@dataclass(frozen=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     """Link arrays have a row for each site and a column for each of its peers: `peers[i, k]` is the peer's row.
 
     A link that is closed, or a column that a site does not need, has a `link_rps` of 0. `ramped_rps` is the capacity
-    that plans may count on, which is less than `capacity_rps` while a site ramps up.
+    that plans may count on, which is less than `capacity_rps` during a slow start. `wait_factor` is how long a request
+    waits for a worker, against a service with exponential times. `forwards` are those now in flight on each link.
     """
 
     demand_rps: Floats
     capacity_rps: Floats
     ramped_rps: Floats
     workers: Ints
+    wait_factor: Floats
     in_flight: Ints
+    queue_limit: Ints
+    inbound_limit: Ints
+    has_guard: np.ndarray
+    has_windows: np.ndarray
+    uplink_rps: Floats
     peers: Ints
     link_rps: Floats
     delay_s: Floats
     cost: Floats
+    forwards: Floats
 
     @property
     def service_s(self) -> Floats:
@@ -36,22 +47,6 @@ class Snapshot:
     def load_rps(self, forwarded_rps: Floats) -> Floats:
         kept_rps: Floats = self.demand_rps - forwarded_rps.sum(axis=1)
         return kept_rps + self.inbound_rps(forwarded_rps)
-
-
-@dataclass(frozen=True)
-class Decision:
-    """`shares` splits what each site forwards. A `guards` entry of -1 is no guard. The rest is what should follow."""
-
-    local_share: Floats
-    unguarded_share: Floats
-    guards: Ints
-    shares: Floats
-    forwarded_rps: Floats
-    latency_s: float
-    spend_per_s: float
-    price_s: float
-    saturated: Ints
-    problem: Problem
 
 
 def ratio(above: Floats, below: Floats) -> Floats:

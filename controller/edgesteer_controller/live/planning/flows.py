@@ -1,7 +1,7 @@
 """The solver's part: the fleet as a slot problem, and its answer as rates."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,16 @@ from edgesteer_controller.live.estimation.snapshot import Snapshot, ratio
 from edgesteer_controller.problem.data import Floats, Problem, Solution
 from edgesteer_controller.solvers.interface import solve
 
-FULL = 0.97
-"""The utilisation past which a site is sent no more."""
+FULL = 0.96
+"""The utilisation past which a site is sent no more. A forecast is no more exact than the rest."""
 
 _REQUESTS_PER_SITE = 400  # the problem's slot is stretched to this many, since its requests are whole
 _MAX_STRETCH_S = 1e4
-_MAX_ROOM_RPS = 1e12
+
+
+class Flows(NamedTuple):
+    forwarded_rps: Floats
+    problem: Problem
 
 
 class FlowSolver:
@@ -25,16 +29,19 @@ class FlowSolver:
         self._options = options
         self._last: Solution | None = None
 
-    def forwarded_rps(self, snapshot: Snapshot, penalty_s: Floats, deadline_s: float) -> tuple[Floats, Problem]:
+    def solve(self, snapshot: Snapshot, penalty_s: Floats, deadline_s: float) -> Flows:
         """What each link should carry for the least total delay, if each request on it counts `penalty_s` more."""
         problem = _problem(snapshot, penalty_s)
         self._last = solve(problem, self._solver, deadline_s=deadline_s, warm_start=self._last, options=self._options)
         flows = np.take_along_axis(self._last.flows, snapshot.peers, axis=1) * (snapshot.link_rps > 0)
-        return flows * ratio(snapshot.demand_rps, problem.requests.astype(np.float64))[:, None], problem
+        forwarded_rps = flows * ratio(snapshot.demand_rps, problem.requests.astype(np.float64))[:, None]
+        return Flows(_within_limits(snapshot, forwarded_rps), problem)
 
 
-def without_swamping(snapshot: Snapshot, forwarded_rps: Floats) -> Floats:
-    """Cut what goes to a full site. When the fleet is overloaded, the excess should be refused where it arises."""
+def _within_limits(snapshot: Snapshot, forwarded_rps: Floats) -> Floats:
+    """Cut what an uplink cannot carry, and what goes to a full site: an excess should be refused where it arises."""
+    carried = np.minimum(ratio(snapshot.uplink_rps, forwarded_rps.sum(axis=1)), 1)
+    forwarded_rps = forwarded_rps * carried[:, None]
     has_server = (snapshot.capacity_rps > 0)[:, None]
     optional_rps = snapshot.inbound_rps(forwarded_rps * has_server)
     excess_rps = np.clip(snapshot.load_rps(forwarded_rps) - FULL * snapshot.ramped_rps, 0, optional_rps)
@@ -45,7 +52,7 @@ def _problem(snapshot: Snapshot, penalty_s: Floats) -> Problem:
     """One request is one cycle and one bit, so capacities and bandwidths are in requests a second."""
     sites = len(snapshot.peers)
     slot_s = min(_REQUESTS_PER_SITE * sites / max(snapshot.demand_rps.sum(), 1e-9), _MAX_STRETCH_S)
-    link_rps = np.minimum(snapshot.link_rps, _MAX_ROOM_RPS)
+    link_rps = snapshot.link_rps
     requests = np.rint(snapshot.demand_rps * slot_s)
     requests = np.where(
         snapshot.ramped_rps > 0, requests, np.minimum(requests, np.floor(link_rps * slot_s).sum(axis=1))

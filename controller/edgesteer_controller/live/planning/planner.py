@@ -1,4 +1,4 @@
-"""One slot's decision for one service: choose the price, solve, and set the guards."""
+"""One slot's decision for one service: choose the price, solve, and set the guards and windows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from edgesteer_controller.budget import Pacer
-from edgesteer_controller.live.estimation.snapshot import Decision, Snapshot, by_row, ratio
-from edgesteer_controller.live.planning.flows import FULL, FlowSolver, without_swamping
-from edgesteer_controller.live.planning.guard import settle
+from edgesteer_controller.live.estimation.snapshot import Snapshot, by_row, ratio
+from edgesteer_controller.live.planning.decision import NO_GUARD, Decision, latency_by_weights, latency_s
+from edgesteer_controller.live.planning.flows import FULL, Flows, FlowSolver
 from edgesteer_controller.live.planning.pricing import Pricing
-from edgesteer_controller.live.planning.spill import eased_guards, spill_shares
+from edgesteer_controller.live.planning.settle import Settled, settle
+from edgesteer_controller.live.planning.windows import windows
 from edgesteer_controller.live.settings import ControllerSettings
-from edgesteer_controller.problem.data import Floats, Problem
-from edgesteer_controller.problem.model import queue_length
+from edgesteer_controller.problem.data import Floats
 
-NO_GUARD = -1
 _PROBE_SITES = 600  # a slot's probes of the price, times the number of sites
+_LEAST_SHARE = 2e-4  # two of a proxy's weights: enough to keep a peer in reach once its window opens
 
 
 class Planner:
@@ -34,119 +34,97 @@ class Planner:
     def decide(self, snapshot: Snapshot, pacer: Pacer, deadline_s: float) -> Decision:
         pricing = Pricing(snapshot)
         pacer.probes = min(max(_PROBE_SITES // len(snapshot.peers), 3), 24)
-        if self._guarded:
-            decide = estimate = self._with_guards(snapshot, pricing, deadline_s)
-        else:
-            decide = _by_weights(self._solver, snapshot, pricing, deadline_s / 2)
-            estimate = _by_weights(self._estimator, snapshot, pricing, deadline_s / 2 / pacer.probes)
-        price = pacer.choose(
-            lambda price: self._rationed(estimate, snapshot, pricing, price).spend_per_s * self._slot_s
-        )
+        solve, estimate = self._solvers(snapshot, pricing, deadline_s, pacer.probes)
+
+        def spend(price: float) -> float:
+            forwarded_rps, _ = self._forwarded(snapshot, estimate(price), pricing, price)
+            return float((forwarded_rps * snapshot.cost).sum()) * self._slot_s
+
+        self._price = pacer.choose(spend)
         if self._price_is_the_papers:  # it weighs the slot's mean delay, and ours the total
-            price *= float(snapshot.demand_rps.sum()) * self._slot_s
-        self._price = price
-        return self._rationed(decide, snapshot, pricing, price)
+            self._price *= float(snapshot.demand_rps.sum()) * self._slot_s
+        flows = solve(self._price)
+        forwarded_rps, settled = self._forwarded(snapshot, flows, pricing, self._price)
+        decision = _by_weights(snapshot, flows, forwarded_rps, min(self._price, pricing.ceiling))
+        return self._with_guards(decision, snapshot, flows, settled) if settled else decision
 
-    def _with_guards(self, snapshot: Snapshot, pricing: Pricing, deadline_s: float) -> Callable[[float], Decision]:
-        """The solver runs once, at the last slot's price, and says where to; the price then moves only the guards."""
-        last_penalty_s = pricing.penalty_s(self._price)
-        solved_rps, problem = self._solver.forwarded_rps(snapshot, last_penalty_s, deadline_s)
-        saturated = _saturated(snapshot, solved_rps)
-        solved_rps = without_swamping(snapshot, solved_rps)
-        shares = np.where(saturated[:, None], by_row(solved_rps), spill_shares(snapshot, solved_rps, last_penalty_s))
-        weighted = _decision(snapshot, solved_rps, 0.0, problem)
-        least_guards = eased_guards(snapshot, solved_rps, self._slot_s)
-        unguarded = saturated | (snapshot.capacity_rps == 0) | (shares.sum(axis=1) == 0)
+    def _solvers(
+        self, snapshot: Snapshot, pricing: Pricing, deadline_s: float, probes: int
+    ) -> tuple[Callable[[float], Flows], Callable[[float], Flows]]:
+        """For the plan, and for the search of the price. Where all sites have guards, the price need move only those,
+        so the solver runs once, at the last slot's price."""
+        if self._guarded and (snapshot.has_guard | (snapshot.demand_rps == 0)).all():
+            flows = self._solver.solve(snapshot, pricing.penalty_s(self._price), deadline_s)
+            return (lambda _: flows,) * 2
+        return (
+            lambda price: self._solver.solve(snapshot, pricing.penalty_s(price), deadline_s / 2),
+            lambda price: self._estimator.solve(snapshot, pricing.penalty_s(price), deadline_s / 2 / probes),
+        )
 
-        def decide(price: float) -> Decision:
-            penalty_s = snapshot.delay_s + pricing.penalty_s(price)
-            guards, overflow_rps, in_flight = settle(
-                snapshot.demand_rps,
-                snapshot.capacity_rps,
-                snapshot.workers,
-                snapshot.peers,
-                shares,
-                penalty_s,
-                solved_rps.sum(axis=1),
-            )
-            forwarded_rps = np.where(saturated[:, None], solved_rps, overflow_rps[:, None] * shares)
-            return replace(
-                weighted,
-                local_share=np.where(unguarded, weighted.local_share, 1.0),
-                guards=np.where(unguarded, NO_GUARD, np.maximum(guards, least_guards)),
-                shares=shares,
-                forwarded_rps=forwarded_rps,
-                latency_s=_latency_s(snapshot, forwarded_rps, in_flight),
-                spend_per_s=float((forwarded_rps * snapshot.cost).sum()),
-                price_s=min(price, pricing.ceiling),
-            )
-
-        return decide
-
-    def _rationed(
-        self, decide: Callable[[float], Decision], snapshot: Snapshot, pricing: Pricing, price: float
-    ) -> Decision:
-        """Past the ceiling, and if the settings say so, forward ever less and let the rest be refused."""
-        decision = decide(price)
+    def _forwarded(
+        self, snapshot: Snapshot, flows: Flows, pricing: Pricing, price: float
+    ) -> tuple[Floats, Settled | None]:
+        """Past the ceiling, and if the settings say so, forward ever less by weights and let the rest be refused."""
+        forwarded_rps, settled = flows.forwarded_rps, None
+        if self._guarded:
+            settled = settle(snapshot, forwarded_rps, pricing.penalty_s(price), _guarded_sites(snapshot, flows))
+            forwarded_rps = settled.overflow_rps[:, None] * settled.shares
         if not self._may_reject or price <= pricing.ceiling:
-            return decision
+            return forwarded_rps, settled
         optional = (snapshot.capacity_rps > 0)[:, None] & (snapshot.cost > 0)
-        forwarded_rps = decision.forwarded_rps * np.where(optional, pricing.ceiling / price, 1)
-        return _decision(snapshot, forwarded_rps, pricing.ceiling, decision.problem)
+        return forwarded_rps * np.where(optional, pricing.ceiling / price, 1), None
+
+    def _with_guards(self, weighted: Decision, snapshot: Snapshot, flows: Flows, settled: Settled) -> Decision:
+        guarded = _guarded_sites(snapshot, flows)
+        serves = snapshot.capacity_rps > 0
+        in_reach = (snapshot.link_rps > 0) & (guarded & snapshot.has_windows)[:, None]
+        first_opening, planned = windows(snapshot, settled, self._slot_s)
+        guards = np.where(snapshot.has_windows, first_opening, settled.guards)
+        return replace(
+            weighted,
+            local_share=np.where(guarded & serves, 1.0, weighted.local_share),
+            unguarded_share=_local_share(snapshot, flows.forwarded_rps),
+            guards=np.where(guarded & (serves | snapshot.has_windows), guards, NO_GUARD),
+            shares=by_row(np.maximum(settled.shares, _LEAST_SHARE * in_reach)),
+            windows=planned,
+            latency_s=latency_s(snapshot, weighted.forwarded_rps, settled.in_flight),
+        )
 
 
-def _by_weights(
-    solver: FlowSolver, snapshot: Snapshot, pricing: Pricing, deadline_s: float
-) -> Callable[[float], Decision]:
-    def decide(price: float) -> Decision:
-        forwarded_rps, problem = solver.forwarded_rps(snapshot, pricing.penalty_s(price), deadline_s)
-        return _decision(snapshot, without_swamping(snapshot, forwarded_rps), min(price, pricing.ceiling), problem)
-
-    return decide
+def _guarded_sites(snapshot: Snapshot, flows: Flows) -> np.ndarray:
+    """Where all peers are full even after the solver's best, a guard with no windows would only swap queues."""
+    has_room = snapshot.load_rps(flows.forwarded_rps) < FULL * snapshot.ramped_rps * (1 - 1e-9)
+    may_take = has_room[snapshot.peers] | snapshot.has_windows[:, None]
+    return np.asarray(snapshot.has_guard & (may_take & (snapshot.link_rps > 0)).any(axis=1))
 
 
-def _decision(snapshot: Snapshot, forwarded_rps: Floats, price_s: float, problem: Problem) -> Decision:
-    """Pure weights that forward at these rates."""
-    local_share = np.clip(1 - ratio(forwarded_rps.sum(axis=1), snapshot.demand_rps), 0, 1) * (snapshot.capacity_rps > 0)
+def _by_weights(snapshot: Snapshot, flows: Flows, forwarded_rps: Floats, price_s: float) -> Decision:
+    local_share = _local_share(snapshot, forwarded_rps)
     return Decision(
         local_share=local_share,
         unguarded_share=local_share,
         guards=np.full(len(local_share), NO_GUARD),
         shares=by_row(forwarded_rps),
+        windows=None,
         forwarded_rps=forwarded_rps,
         latency_s=latency_by_weights(snapshot, forwarded_rps),
         spend_per_s=float((forwarded_rps * snapshot.cost).sum()),
         price_s=price_s,
-        saturated=np.flatnonzero(snapshot.load_rps(forwarded_rps) > snapshot.capacity_rps + 1e-6),
-        problem=problem,
+        saturated=np.flatnonzero(snapshot.load_rps(flows.forwarded_rps) > snapshot.capacity_rps + 1e-6),
+        problem=flows.problem,
     )
 
 
-def latency_by_weights(snapshot: Snapshot, forwarded_rps: Floats) -> float:
-    """The mean latency if these rates are split off at random, and each site is an M/M/c queue."""
-    busy = np.minimum(ratio(snapshot.load_rps(forwarded_rps), snapshot.capacity_rps), 1)
-    waiting = [
-        queue_length(max(int(workers), 1), float(part)) for workers, part in zip(snapshot.workers, busy, strict=True)
-    ]
-    return _latency_s(snapshot, forwarded_rps, np.add(busy * snapshot.workers, waiting, dtype=np.float64))
-
-
-def _latency_s(snapshot: Snapshot, forwarded_rps: Floats, in_flight: Floats) -> float:
-    """By Little's law."""
-    return float((in_flight.sum() + (forwarded_rps * snapshot.delay_s).sum()) / max(snapshot.demand_rps.sum(), 1e-9))
-
-
-def _saturated(snapshot: Snapshot, solved_rps: Floats) -> np.ndarray:
-    """The sites whose peers are all full, even after the solver's best. A guard there would only swap queues."""
-    has_room = snapshot.load_rps(solved_rps) < FULL * snapshot.ramped_rps
-    link_has_room = has_room[snapshot.peers] & (solved_rps < FULL * snapshot.link_rps)
-    return np.asarray(~link_has_room.any(axis=1))
+def _local_share(snapshot: Snapshot, forwarded_rps: Floats) -> Floats:
+    kept = np.clip(1 - ratio(forwarded_rps.sum(axis=1), snapshot.demand_rps), 0, 1)
+    share: Floats = kept * (snapshot.capacity_rps > 0)
+    return share
 
 
 def compile_all(settings: ControllerSettings) -> None:
     """Decide once for a tiny fleet, so that no live slot waits for the compiler and bad solver options show now."""
-    pair, ones = np.array([9.0, 9.0]), np.ones((2, 1))
-    counts, peers = np.array([1, 1]), np.array([[1], [0]])
-    snapshot = Snapshot(np.array([9.0, 1.0]), pair, pair, counts, counts, peers, 99 * ones, ones / 99, ones)
+    rates, counts, yes, links = np.full(2, 9.0), np.ones(2, np.int64), np.ones(2, bool), np.ones((2, 1))
+    sites = (np.array([9.0, 1.0]), rates, rates, counts, np.ones(2), counts, 9 * counts, 9 * counts, yes, yes, rates)
+    snapshot = Snapshot(*sites, np.array([[1], [0]]), 99 * links, links / 99, links, links)
     for service in ("", *(name.id for name in settings.services)):
         Planner(settings, service).decide(snapshot, Pacer(1.0, 10), deadline_s=1.0)

@@ -3,12 +3,11 @@
 import numpy as np
 
 from edgesteer_controller.live.estimation.snapshot import Snapshot, ratio
+from edgesteer_controller.live.planning.flows import FULL
 from edgesteer_controller.problem.data import Floats
 
-# Even for free, a forward must save this part of a service time: it uses a link, and estimates are not exact.
-_FRICTION = 0.3
-# At 95% utilisation, one more request adds this many completion times to a queue's total delay.
-_NEARLY_FULL = 400.0
+# At full utilisation, one more request adds this many completion times to a queue's total delay.
+_WHEN_FULL = 1 / (1 - FULL) ** 2
 
 
 class Pricing:
@@ -25,10 +24,10 @@ class Pricing:
         capacity_rps = np.where(
             snapshot.capacity_rps > 0, snapshot.capacity_rps, max(snapshot.capacity_rps.max(), 1e-9)
         )
-        self._ceilings = np.minimum(ratio(_NEARLY_FULL / capacity_rps, cheapest), 1e18)
+        self._ceilings = np.minimum(ratio(_WHEN_FULL / capacity_rps, cheapest), 1e18)
         self.ceiling = float(self._ceilings.max())
 
     def penalty_s(self, price: float) -> Floats:
         prices = np.minimum(price, self._ceilings)[:, None]
-        penalty_s: Floats = np.minimum(prices * self._fleet.cost, 1e18) + _FRICTION * self._fleet.service_s[:, None]
+        penalty_s: Floats = np.minimum(prices * self._fleet.cost, 1e18)
         return penalty_s

@@ -9,7 +9,7 @@ _NOTABLE_RPS = 0.5
 _STATUS_NEWS: dict[SiteStatus, str] = {
     "up": "{} is serving",
     "down": "the service at {} is down",
-    "failing": "the service at {} answers with errors",
+    "failing": "the service at {} fails requests that others serve",
     "absent": "{} has no such service",
     "drained": "{} is drained",
     "silent": "the agent at {} is silent, but its proxy answers",

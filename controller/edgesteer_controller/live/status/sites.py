@@ -1,30 +1,43 @@
 """Builds the views of a service's sites."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 
-from edgesteer_common.protocol.messages import MAX_PEERS
+from edgesteer_common.protocol.histogram import percentile_s
+from edgesteer_common.protocol.messages import MAX_PEERS, Forwarding
 from edgesteer_controller.live.estimation.estimator import Estimate
 from edgesteer_controller.live.estimation.site_state import UNTRIED, SiteState, Traffic
-from edgesteer_controller.live.estimation.snapshot import Decision, Snapshot
-from edgesteer_controller.live.planning.planner import NO_GUARD, latency_by_weights
+from edgesteer_controller.live.estimation.snapshot import Snapshot
+from edgesteer_controller.live.links import Links
+from edgesteer_controller.live.planning.decision import NO_GUARD, Decision, latency_by_weights
+from edgesteer_controller.live.status.bottlenecks import bottlenecks
 from edgesteer_controller.live.storage.checkpoint import Checkpoint
 from edgesteer_controller.live.view import FlowView, Prediction, SiteStatus, SiteView
 
+_UNSEEN = Forwarding()
 _NOTABLE_SHARE = 0.02
 _IDLE_SHARE = 0.002
 _APPLIED_WITHIN_SLOTS = 4
 
 
 def site_views(
-    sites_heard: Mapping[str, SiteState], estimate: Estimate, decision: Decision | None, state: Checkpoint, now: float
+    sites_heard: Mapping[str, SiteState],
+    estimate: Estimate,
+    decision: Decision | None,
+    links: Links,
+    state: Checkpoint,
+    now: float,
 ) -> list[SiteView]:
     views = []
+    limits = bottlenecks(estimate.snapshot, decision) if decision else None
     for row, site in enumerate(estimate.sites):
         site_state, status = sites_heard[site], estimate.statuses[site]
-        traffic = Traffic() if status in ("silent", "lost", "left") else site_state.traffic
+        is_heard = status not in ("silent", "lost", "left")
+        traffic, latencies = (site_state.traffic, site_state.latencies) if is_heard else (Traffic(), Counter[int]())
         planned = (
             decision.forwarded_rps[row] / max(estimate.snapshot.demand_rps[row], 1e-9) if decision else np.zeros(0)
         )
@@ -53,7 +66,15 @@ def site_views(
                 plan_seq=site_state.part.in_force.seq,
                 plan_error=site_state.part.in_force.error,
                 open_links=int(np.count_nonzero(estimate.snapshot.link_rps[row])),
-                flows=_flows(site, site_state, traffic, dict(zip(site_state.peers, planned.tolist(), strict=False))),
+                flows=_flows(
+                    site, site_state, traffic, dict(zip(site_state.peers, planned.tolist(), strict=False)), links
+                ),
+                configured_workers=site_state.part.configured_workers,
+                max_in_flight=site_state.part.max_in_flight,
+                uplink_bps=site_state.part.uplink_bps,
+                limited_by=limits[row] if limits and is_heard else None,
+                p50_s=percentile_s(latencies, 50),
+                p99_s=percentile_s(latencies, 99),
             )
         )
     return views
@@ -65,27 +86,41 @@ def mean_latency_s(sites: list[SiteView]) -> float | None:
     return sum(rps * latency_s for rps, latency_s in timed) / total_rps if total_rps else None
 
 
+def fleet_latencies(sites_heard: Mapping[str, SiteState], now: float) -> Counter[int]:
+    latencies: Counter[int] = Counter()
+    for site_state in sites_heard.values():
+        if not site_state.is_silent(now):
+            latencies.update(site_state.latencies)
+    return latencies
+
+
 def prediction(snapshot: Snapshot, decision: Decision) -> Prediction:
     copes = np.all((snapshot.demand_rps < snapshot.capacity_rps) | (snapshot.demand_rps == 0))
     unsteered_s = latency_by_weights(snapshot, np.zeros_like(snapshot.cost)) if copes else None
     return Prediction(decision.latency_s, decision.spend_per_s, unsteered_s)
 
 
-def _flows(site: str, site_state: SiteState, traffic: Traffic, planned: Mapping[str, float]) -> list[FlowView]:
+def _flows(
+    site: str, site_state: SiteState, traffic: Traffic, planned: Mapping[str, float], terms: Links
+) -> list[FlowView]:
     """In a large fleet, links that are well and all but idle are left out."""
     sent_rps, links = traffic.sent_rps, site_state.part.links
     total_rps = sum(sent_rps.values())
     peers = site_state.peers
     if len(peers) == MAX_PEERS:
-        peers = [
-            peer for peer in peers if planned.get(peer, 0) >= _IDLE_SHARE or (peer in links and not links[peer].up)
-        ]
+        closed = site_state.closed_peers
+        peers = [peer for peer in peers if planned.get(peer, 0) >= _IDLE_SHARE or peer in closed]
     flows = []
     for peer in dict.fromkeys([*peers, *sent_rps]):
         link, rps = links.get(peer, UNTRIED), sent_rps.get(peer, 0.0)
         if peer != site:
             share = rps / total_rps if rps else 0.0
-            flows.append(FlowView(peer, planned.get(peer, 0.0), share, rps, link.rtt_s, link.up))
+            seen, configured_bps = (
+                site_state.part.forwarding.get(peer, _UNSEEN),
+                terms.between(site, peer).bandwidth_bps,
+            )
+            learned = seen.bandwidth_bps, configured_bps if configured_bps < math.inf else None, seen.ejected
+            flows.append(FlowView(peer, planned.get(peer, 0.0), share, rps, link.rtt_s, link.up, *learned))
     return flows
 
 

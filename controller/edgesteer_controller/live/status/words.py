@@ -11,6 +11,10 @@ def milliseconds(seconds: float | None) -> str:
     return "-" if seconds is None else f"{amount(1000 * seconds)} ms"
 
 
+def bit_rate(rate_bps: float) -> str:
+    return f"{amount(rate_bps / 1e6)} Mbit/s"
+
+
 def duration(seconds: float) -> str:
     unit, size = next(((unit, size) for unit, size in _SPANS if seconds >= 2 * size or seconds == size), _SPANS[-1])
     return f"{amount(seconds / size)} {unit}{'s' * (unit == 'day' and seconds != size)}"

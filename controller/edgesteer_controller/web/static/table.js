@@ -2,7 +2,7 @@
 
 import { byId, html } from "./dom.js";
 import { health, isHeard, load, loadTone, notableFlows } from "./site.js";
-import { amount, milliseconds, percent, shortened } from "./words.js";
+import { amount, bitRate, milliseconds, percent, percentiles, shortened } from "./words.js";
 
 const FEW_SITES = 12;
 const MOST_SHARES = 4;
@@ -36,11 +36,26 @@ function row(site, { tone, text, detail }, names) {
     html("td", { class: "site" }, site.name),
     html("td", { class: `health dot ${tone}` }, text, detail && html("small", {}, detail)),
     html("td", { class: "role", title: ROLES[site.role] }, heard ? site.role : "–"),
-    html("td", { class: "wide" }, heard && site.capacity_rps ? gauge(site) : "–"),
+    html("td", { class: "wide" }, heard && site.capacity_rps ? gauge(site) : "–", heard && workers(site)),
+    html("td", { class: "limit wide", "data-label": "limited by" }, site.limited_by ?? "–", uplink(site)),
     html("td", { class: "number", "data-label": "demand" }, heard ? `${amount(site.arrival_rps)}/s` : "–"),
-    html("td", { class: "number", "data-label": "latency" }, milliseconds(site.latency_s)),
+    html("td", { class: "number", "data-label": "latency" }, milliseconds(site.latency_s), small(percentiles(site))),
     html("td", { class: "wide" }, shares(site, names)),
   );
+}
+
+const small = (text) => text && html("small", { class: "quiet" }, text);
+const uplink = (site) => small(site.uplink_bps && `uplink ${bitRate(site.uplink_bps)}`);
+
+function workers({ workers: learned, configured_workers: configured, max_in_flight: most }) {
+  const parts = [`${learned} at once`, configured && `set to ${configured}`, most && `at most ${most}`];
+  return learned > 0 && small(parts.filter(Boolean).join(" · "));
+}
+
+function link(flow) {
+  const learned = flow.bandwidth_bps && bitRate(flow.bandwidth_bps);
+  const configured = flow.configured_bandwidth_bps && `set to ${bitRate(flow.configured_bandwidth_bps)}`;
+  return small([flow.ejected && "ejected", learned, configured].filter(Boolean).join(" · "));
 }
 
 function gauge(site) {
@@ -50,7 +65,7 @@ function gauge(site) {
 }
 
 function shares(site, names) {
-  const flows = notableFlows(site);
+  const flows = [...new Set([...notableFlows(site), ...site.flows.filter((flow) => flow.ejected)])];
   const share = (flow) =>
     html(
       "span",
@@ -59,6 +74,7 @@ function shares(site, names) {
       html("b", {}, percent(flow.realised_share)),
       " / ",
       html("span", { class: "planned" }, percent(flow.planned_share)),
+      link(flow),
     );
   const more = flows.length > MOST_SHARES && html("span", { class: "quiet" }, `${flows.length - MOST_SHARES} more`);
   return html("div", { class: "shares" }, ...flows.slice(0, MOST_SHARES).map(share), more);

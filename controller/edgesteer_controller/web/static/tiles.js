@@ -1,7 +1,7 @@
 // The three answers: is the fleet well, what does steering gain, and what does it cost.
 
 import { byId, html, say } from "./dom.js";
-import { amount, duration, milliseconds, percent, sum } from "./words.js";
+import { amount, duration, milliseconds, percent, percentiles, sum } from "./words.js";
 
 const VERDICTS = { well: "All is well", warning: "Needs a look", trouble: "In trouble" };
 const NOTABLE_GAIN = 0.02;
@@ -28,7 +28,8 @@ export function showGain(service) {
   say("gain-title", applied ? "What steering gains" : "What steering would gain: a prediction");
   say("gain-figure", figure);
   say("gain-unit", unit);
-  say("gain-text", service.latency_s === null ? "" : `${milliseconds(service.latency_s)} measured now`);
+  const measured = [`${milliseconds(service.latency_s)} measured now`, percentiles(service)];
+  say("gain-text", service.latency_s === null ? "" : measured.filter(Boolean).join(" · "));
   say("gain-detail", detail);
 }
 
