@@ -21,7 +21,7 @@ from edgesteer_common.errors import UserError
 from tests.support.basics import EDGESTEER, edgesteer, free_port, need, wait_for
 from tests.support.fleet import Fleet, Process
 from tests.support.manual import examples, replaced
-from tests.support.traffic import Load, Service, call, sites_of
+from tests.support.traffic import Load, Service, begin, call, finish, open_websocket, sites_of
 
 CONFIG, GUARD_LINES = examples("existing-proxy.md", "haproxy")
 (SETTINGS,) = examples("existing-proxy.md", "toml")
@@ -132,7 +132,7 @@ def test_the_guard_counts_guests_and_spills_the_very_next_request(site):
     site.steer(guard=2)
     with ThreadPoolExecutor() as pool:
         pool.submit(call, site.peer_port, "/hold")
-        wait_for(lambda: len(site.north.holding) == 1, "a guest in flight")
+        wait_for(lambda: len(site.north.holding) == 1, "an inbound request in flight")
         assert sites_of(site.port, 10) == {"north": 10}
         pool.submit(call, site.port, "/hold")
         wait_for(lambda: len(site.north.holding) == 2, "two in flight")
@@ -179,6 +179,117 @@ def test_a_restart_or_cleared_counters_begin_a_new_run(site):
     site.steer(local_share=0)
     assert len({*epochs, site.driver.telemetry.proxy_epoch}) == 3
     assert sites_of(site.port, 10) == {"south": 10}
+
+
+def test_a_forward_counts_once_and_its_timing_tells_how_it_ended(site):
+    site.start()
+    site.steer(local_share=0)
+    connection = begin(site.port, headers={"expect": "100-continue", "content-length": 1})
+    assert b" 100 " in connection.recv(4096)
+    connection.sendall(b"x")
+    assert finish(connection).status == 200
+    open_websocket(site.port).close()
+    for site.south.status in (429, "hang up"):
+        call(site.port)
+    timings = []
+    wait_for(lambda: timings.extend(site.read().timings) or len(timings) == 3, "the timings")
+    assert [(timing.status, timing.head_s is None) for timing in timings] == [(200, False), (429, False), (0, True)]
+    wait_for(lambda: not site.read().in_flight["south"], "the tunnel to close")
+    site.south.stop()
+    call(site.port)
+    assert (site.read().counts["south"].requests, site.read().answers["south"]) == (4, 2)
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_a_peer_on_trial_gets_its_share_and_no_more(site, guarded):
+    if guarded:
+        site.add_guard()
+    site.start()
+    site.steer(weights={}, guard=0, trial_peer="south", trial_share=2000)
+    assert 0.08 < sites_of(site.port, 400)["south"] / 400 < 0.35
+
+
+def test_weights_that_a_reload_loads_from_a_state_file_are_not_taken_for_the_operators(site):
+    state = site.folder / "servers.state"
+    state.write_text("1\n")
+    site.start(
+        {
+            "global\n": f"global\n    server-state-file {state}\n",
+            "defaults\n": "defaults\n    load-server-state-from-file global\n",
+        }
+    )
+    site.steer(local_share=0)
+    state.write_text(site.socket.ask("show servers state") + "\n")
+    site.start_haproxy()
+    assert (site.weight("here"), site.weight("south")) == (0, 256)
+    site.steer(local_share=0)
+    site.driver.actuator.stop()
+    assert (site.weight("here"), site.weight("south")) == (1, 0)
+
+
+def reload_with_counters(site, monkeypatch):
+    """Saves the counters, and gives the reload that loads them. Before 3.0 they are added to what HAProxy says."""
+    dump, saved, rows_of = site.socket.ask("dump stats-file"), site.socket.rows(), HAProxySocket.rows
+
+    def with_saved(socket):
+        columns = ("stot", "bin", "bout", "hrsp_2xx")
+        return {
+            key: row | {name: str(int(row[name]) + int(saved[key][name])) for name in columns}
+            for key, row in rows_of(socket).items()
+        }
+
+    def reload():
+        if dump.startswith("#fe"):
+            (site.folder / "stats").write_text(dump + "\n")
+            site.config = replaced(site.config, {"global\n": f"global\n    stats-file {site.folder}/stats\n"})
+        else:
+            monkeypatch.setattr(HAProxySocket, "rows", with_saved)
+        site.start_haproxy()
+
+    return reload
+
+
+@pytest.mark.parametrize("since_the_dump", [0, 20], ids=["a fresh file", "a stale one"])
+def test_counters_that_a_reload_loads_from_a_stats_file_are_not_counted_again(site, monkeypatch, since_the_dump):
+    server = f"    server south {site.south.address} weight 0 check inter 1s fall 2 rise 1"
+    site.start({server: f".if version_atleast(3.0)\n    guid be\n{server} guid south\n.else\n{server}\n.endif"})
+    site.steer(local_share=0)
+    sites_of(site.port, 50)
+    reload = reload_with_counters(site, monkeypatch)
+    sites_of(site.port, since_the_dump)
+    totals = {site.driver.telemetry.proxy_epoch: site.read().counts["south"].requests}
+    reload()
+    site.steer(local_share=0)
+    sites_of(site.port, 5)
+    assert int(site.socket.rows()["inspect", "south"]["stot"]) == 55
+    totals[site.driver.telemetry.proxy_epoch] = site.read().counts["south"].requests
+    assert sum(totals.values()) == 55 + since_the_dump
+
+
+def test_what_haproxy_forwarded_before_the_first_agent_came_is_not_charged(site):
+    site.config = replaced(site.config, {"weight 0": "weight 256"})
+    site.start_haproxy()
+    assert sites_of(site.port, 20)["south"]
+    (site.folder / "agent.toml").write_text(site.settings)
+    site.start_driver()
+    served = sites_of(site.port, 5)
+    assert site.read().counts["south"].requests == served["south"]
+
+
+def test_a_reload_of_the_agent_gives_a_changed_backend_back_and_refuses_wrong_names(site):
+    site.start()
+    site.steer(local_share=0)
+
+    def reload(old, new):
+        (site.folder / "agent.toml").write_text(replaced(site.settings, {old: new}))
+        site.driver.actuator.reload(load_settings(site.folder / "agent.toml", AgentSettings), {"inspect": IDLE})
+
+    with pytest.raises(UserError, match="has no server 'app'"):
+        reload('local = "here"', 'local = "app"')
+    reload("workers = 4", "workers = 5")
+    assert sites_of(site.port, 5) == {"south": 5}
+    reload('peers = { south = "south" }\n', "")
+    assert (sites_of(site.port, 5), "south" in site.read().counts) == ({"north": 5}, False)
 
 
 def test_a_peer_with_no_server_is_reported_down_and_gets_nothing(site):

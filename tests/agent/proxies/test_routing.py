@@ -166,7 +166,7 @@ def test_weights_change_and_sites_come_and_go_under_load_with_no_failure(gateway
     north, south, west = gateway("north"), gateway("south"), gateway("west")
     with Load(north.port, 150) as load:
         for change in range(100):
-            newcomer = f"site{change // 4}"  # more names than seats
+            newcomer = f"site{change // 4}"  # more names than server slots
             peers = {"south": south.address, newcomer: west.address}
             north.steer(
                 local_share=change * 37 % 100 * 50, peers=peers, weights=whole_weights({"south": 1, newcomer: 2})

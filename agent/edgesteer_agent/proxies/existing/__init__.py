@@ -27,7 +27,7 @@ def check(settings: AgentSettings) -> Iterator[Finding]:
                 continue
             yield Finding("ok", "proxy", f"backend '{backend.name}' can be steered")
             yield from (Finding("warn", "proxy", doubt) for doubt in backend.doubts(rows))
-            for site, is_up in backend.reading(rows).up.items():
+            for site, is_up in backend.reading(rows, 0.0).up.items():
                 if not is_up:
                     what = "the local service" if site in (LOCAL, INBOUND) else f"the peer {site}"
                     yield Finding("FAIL", f"backend {backend.name}", f"HAProxy finds {what} down. Its log says why")

@@ -2,11 +2,20 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 from edgesteer_agent.proxies.driver import ProxyError
-from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, Row, number, server_counts, server_is_up
+from edgesteer_agent.proxies.haproxy.runtime_api import (
+    FINAL_ANSWERS,
+    HAProxySocket,
+    Row,
+    number,
+    server_counts,
+    server_is_up,
+)
 from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Reading
-from edgesteer_agent.routing import SCALE, Routing
+from edgesteer_agent.routing import SCALE, Routing, whole_weights
 from edgesteer_agent.settings.existing import ExistingNames
 from edgesteer_common.config.settings import suggestion
 
@@ -15,6 +24,18 @@ Rows = Mapping[tuple[str, str], Row]
 _MAX_WEIGHT = 256
 _NO_GUARD = 2**31
 _BY_WEIGHT = ("random", "roundrobin", "unknown")  # HAProxy 2.6 has no name for random
+
+
+class Weights(NamedTuple):
+    now: dict[str, int]
+    configured: dict[str, int]
+
+    def operators(self, found: Mapping[str, int]) -> dict[str, int]:
+        """Just after a reload, a weight that is not the config's comes from a state file, and so from the agent."""
+        return {
+            server: weight if weight == self.now[server] else found.get(server, weight)
+            for server, weight in self.configured.items()
+        }
 
 
 class Backend:
@@ -34,30 +55,32 @@ class Backend:
             return None if server == "BACKEND" else INBOUND
         return self._destinations.get(server) if backend == self.name else None
 
-    def reading(self, rows: Rows) -> Reading:
+    def reading(self, rows: Rows, now: float) -> Reading:
         """A peer with no server here is down, so that the controller plans without it."""
         if (whole := rows.get((self.name, "BACKEND"))) is None:
             raise ProxyError(f"HAProxy no longer has a backend '{self.name}'")
-        reading = Reading(number(whole, "stot"), number(whole, "hrsp_5xx"))
+        reading = Reading(number(whole, "stot"), number(whole, "hrsp_5xx"), taken_at=now)
         reading.up = dict.fromkeys([*self._unnamed_peers, *self._peers], False)
         for (backend, server), row in rows.items():
             if row["type"] == "2" and (destination := self.destination(backend, server)):
-                reading.counts[destination] = reading.counts.get(destination, Counts()).plus(server_counts(row))
+                reading.counts[destination] = reading.counts.get(destination, Counts()).plus(_counts(row))
                 reading.up[destination] = reading.up.get(destination, False) or server_is_up(row)
                 place = LOCAL if destination == INBOUND else destination
                 reading.in_flight[place] = reading.in_flight.get(place, 0) + number(row, "scur", "qcur")
+                reading.answers[place] = reading.answers.get(place, 0) + number(row, *FINAL_ANSWERS)
         return reading
 
-    def weights(self) -> dict[str, int]:
+    def weights(self) -> Weights:
         servers = self.names.servers
         reply = self._socket.ask(";".join(f"get weight {self.name}/{server}" for server in servers))
-        if len(weights := re.findall(r"^(\d+) \(initial", reply, re.MULTILINE)) != len(servers):
+        if len(weights := re.findall(r"^(\d+) \(initial (\d+)", reply, re.MULTILINE)) != len(servers):
             raise ProxyError(f"backend '{self.name}' no longer has all of {', '.join(servers)}")
-        return dict(zip(servers, map(int, weights), strict=True))
+        return Weights(*(dict(zip(servers, map(int, each), strict=True)) for each in zip(*weights, strict=True)))
 
     def steer(self, routing: Routing, found: Mapping[str, int]) -> None:
         """`found` has the operator's weights, whose ratio holds among the local servers."""
         self._unnamed_peers = routing.peers.keys() - self._peers.keys()
+        routing = _with_trial(routing) if routing.trial_peer in self._peers else routing
         away = {server: routing.weights.get(site, 0) for site, server in self._peers.items()}
         here: dict[str, int] = {server: found.get(server, 1) for server in self.names.local}
         here = here if any(here.values()) else dict.fromkeys(here, 1)
@@ -69,7 +92,7 @@ class Backend:
         local_share = local_share if any(away.values()) else 1.0
         shares = _scaled(here, local_share) | _scaled(away, 1 - local_share if here else 1)
         top = max(shares.values()) or 1
-        self._set_weights({server: round(_MAX_WEIGHT * share / top) for server, share in shares.items()})
+        self._set_weights({server: _whole(_MAX_WEIGHT * share / top) for server, share in shares.items()})
 
     def restore(self, found: Mapping[str, int]) -> None:
         self._set_weights({server: weight for server, weight in found.items() if server in self._destinations})
@@ -122,11 +145,11 @@ class Backend:
 
     def _set_weights(self, wanted: Mapping[str, int]) -> None:
         """Raises before it lowers, so that there is never a moment with no server."""
-        now = self.weights()
+        now = self.weights().now
         changes = sorted((now[server] - weight, server) for server, weight in wanted.items() if weight != now[server])
         for _, server in changes:
             self._socket.tell(f"set weight {self.name}/{server} {wanted[server]}")
-        if changes and not (now := self.weights()).items() >= wanted.items():
+        if changes and not (now := self.weights().now).items() >= wanted.items():
             raise ProxyError(f"HAProxy ignored the update: backend '{self.name}' still has {now}")
 
     def _guard_values(self) -> dict[str, int | None]:
@@ -141,6 +164,32 @@ class Backend:
                 self._socket.tell(f"experimental-mode on; set var {name} int({value})")
             if (now := self._guard_values()) != wanted:
                 raise ProxyError(f"HAProxy ignored the update: it still has {now}")
+
+
+def _with_trial(routing: Routing) -> Routing:
+    """Weights cannot draw a trial apart from the rest, so it becomes a part of them."""
+    trial, peer = routing.trial_share / SCALE, routing.trial_peer or ""
+    if not trial:
+        return routing
+    if not routing.weights:
+        stay = SCALE - routing.trial_share
+        return replace(routing, weights={peer: SCALE}, local_share=stay, unguarded_share=stay, guard=None)
+    stay = round(routing.unguarded_share * (1 - trial))
+    of_forwards = trial if routing.guard is not None else routing.trial_share / (SCALE - stay)
+    shares = _scaled(routing.weights, 1 - of_forwards)
+    weights = whole_weights(shares | {peer: shares.get(peer, 0) + of_forwards})
+    local_share = routing.local_share if routing.guard is not None else round(routing.local_share * (1 - trial))
+    return replace(routing, weights=weights, local_share=local_share, unguarded_share=stay)
+
+
+def _counts(server: Row) -> Counts:
+    """A request counts once its answer begins, or once it has ended with none. A refused connection costs nothing."""
+    ended = number(server, "stot") - number(server, "scur", "wretr", "wredis", "econ")
+    return server_counts(server, max(ended, number(server, *FINAL_ANSWERS)))
+
+
+def _whole(weight: float) -> int:
+    return max(round(weight), 1) if weight else 0
 
 
 def _servers(rows: Rows, backend: str) -> dict[str, Row]:

@@ -5,18 +5,19 @@ weights that it found.
 """
 
 import logging
-import re
-import secrets
+import time
 from collections.abc import Mapping
 from contextlib import suppress
-
-import msgspec
+from copy import deepcopy
+from itertools import starmap
 
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.existing.backend import Backend, Rows
+from edgesteer_agent.proxies.existing.epochs import Takeover, goes_on, has_loaded_counters, process_of
+from edgesteer_agent.proxies.existing.log_lines import parse_line
 from edgesteer_agent.proxies.existing.log_tap import LogTap
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
-from edgesteer_agent.readings import Reading, Timing
+from edgesteer_agent.readings import Reading
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_agent.settings.existing import ExistingProxy
@@ -27,17 +28,7 @@ from edgesteer_common.runtime.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-# As in `option httplog`: frontend backend/server TR/Tw/Tc/Tr/Ta
-_LOG_LINE = re.compile(rb".*?(?<![\w.:-])([\w.:-]+~? [\w.:-]+)/([\w.:-]+) (?:-?\d+/){4}(\d{1,9})(?!\d)")
 _UNTIMED_ANSWERS = 50
-
-
-class Takeover(msgspec.Struct):
-    """`process` names one life of HAProxy. `found` has the operator's weights, for each backend that is steered."""
-
-    process: str = ""
-    proxy_epoch: str = msgspec.field(name="run", default="")
-    found: dict[str, dict[str, int]] = {}
 
 
 class ExistingDriver:
@@ -46,7 +37,7 @@ class ExistingDriver:
         self._backends = backends_of(settings, self._socket)
         self._file = StateFile(settings.state_dir / "existing.json", Takeover)
         self._record = self._file.load()
-        self._arrivals: dict[str, int] = {}
+        self._last: dict[str, Reading] = {}
         self._untimed = dict.fromkeys(self._backends, 0)
         self._log_address = proxy.log
         self._throttle = Throttle(log, every_s=600)
@@ -69,13 +60,17 @@ class ExistingDriver:
         """A backend whose names have changed gets its weights back, and is taken over anew."""
         backends = backends_of(settings, self._socket)
         self._check(backends)
-        for service, backend in self._backends.items():
-            if service not in backends or backends[service].names != backend.names:
-                with suppress(ProxyError):
-                    self._give_back(backend)
-            else:
-                backends[service] = backend
-        self._backends, self._untimed = backends, dict.fromkeys(backends, 0)
+        kept = {key: old for key, old in self._backends.items() if key in backends and backends[key].names == old.names}
+        with suppress(ProxyError):
+            for service in self._backends.keys() - kept.keys():
+                self._give_back(self._backends[service])
+        self._backends, self._untimed = backends | kept, dict.fromkeys(backends, 0)
+        if backends.keys() != kept.keys():
+            with suppress(ProxyError):
+                read = {service: reading for service, reading in self._last.items() if service in kept}
+                self._last = self._readings(self._rows()) | read
+                self._record.begin_epoch(history=self._last)
+                self._file.save(self._record)
 
     def supervise(self, routings: Mapping[str, Routing]) -> None:
         self._tap.drain()
@@ -87,21 +82,20 @@ class ExistingDriver:
             return
         self._notice_process()
         if backend.name not in self._record.found:
-            self._record.found[backend.name] = backend.weights()
+            self._record.found[backend.name] = backend.weights().now
             self._file.save(self._record)
         backend.steer(routing, self._record.found[backend.name])
 
     def read(self) -> dict[str, Reading]:
-        rows = self._rows()
-        readings = {service: backend.reading(rows) for service, backend in self._backends.items()}
-        arrivals = {service: reading.arrivals for service, reading in readings.items()}
-        if any(count < self._arrivals.get(service, 0) for service, count in arrivals.items()):  # `clear counters all`
-            self._record.proxy_epoch = secrets.token_hex(8)
+        readings, before = self._readings(self._rows()), self._last
+        if not goes_on(before, readings):  # `clear counters all`
+            self._record.begin_epoch(history={})
             self._file.save(self._record)
+        self._last = deepcopy(readings)
         self._add_timings(readings)
         for service, reading in readings.items():
-            self._miss_timings(service, reading, max(reading.arrivals - self._arrivals.get(service, 2**62), 0))
-        self._arrivals = arrivals
+            self._record.leave_out_history(service, reading)
+            self._miss_timings(service, reading, max(reading.arrivals - before.get(service, reading).arrivals, 0))
         return readings
 
     def stop(self) -> None:
@@ -131,15 +125,32 @@ class ExistingDriver:
             raise ProxyError("HAProxy was reloaded while it was being read")
         return rows
 
+    def _readings(self, rows: Rows) -> dict[str, Reading]:
+        return {service: backend.reading(rows, time.time()) for service, backend in self._backends.items()}
+
     def _notice_process(self) -> str:
-        """A reload or a restart brings a new process, with its counters at zero and its config's weights."""
-        process = "-".join(re.findall(r"^(?:Pid|Start_time_sec): (\d+)", self._socket.ask("show info"), re.MULTILINE))
+        process = process_of(self._socket.ask("show info"))
         if not process:
             raise ProxyError("what answers there is not HAProxy's runtime socket")
         if process != self._record.process:
-            self._record, self._arrivals = Takeover(process, secrets.token_hex(8)), {}
-            self._file.save(self._record)
+            self._meet(process)
         return process
+
+    def _meet(self, process: str) -> None:
+        """A reload or a restart brings a new process, which may have loaded the last one's counters and weights."""
+        rows, record, now = self._socket.rows(), self._record, {}
+        with suppress(ProxyError):
+            now = self._readings(rows)
+        has_history = not record.process or has_loaded_counters(rows, self._socket.ask("show info"))
+        if not (has_history and self._last and goes_on(self._last, now)):
+            record.begin_epoch(history=now if has_history else {})
+        found, record.found = record.found, {}
+        for backend in self._backends.values():
+            with suppress(ProxyError):
+                if backend.name in found:
+                    record.found[backend.name] = backend.weights().operators(found[backend.name])
+        record.process, self._last = process, {}
+        self._file.save(record)
 
     def _give_back(self, backend: Backend) -> None:
         if backend.name in self._record.found:
@@ -150,14 +161,10 @@ class ExistingDriver:
             self._file.save(self._record)
 
     def _add_timings(self, readings: Mapping[str, Reading]) -> None:
-        for line, ended_at in self._tap.take():
-            if not (match := _LOG_LINE.match(line)):
-                continue
-            path, server, duration_s = match[1].decode(), match[2].decode(), int(match[3]) / 1000
-            frontend, name = path.replace("~", "").split()
+        for frontend, name, timing in filter(None, starmap(parse_line, self._tap.take())):
             for service, backend in self._backends.items():
-                if destination := backend.destination(name, server):
-                    readings[service].timings.append(Timing(destination, ended_at, duration_s))
+                if timing and (destination := backend.destination(name, timing.destination)):
+                    readings[service].timings.append(timing._replace(destination=destination))
                 if name == backend.name and frontend not in backend.frontends:
                     self._throttle.warn(
                         "frontend",

@@ -14,6 +14,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 
 from edgesteer_agent.proxies.haproxy.runtime_api import FINAL_ANSWERS, Row, number, server_counts, server_is_up
 from edgesteer_agent.proxies.managed.dialect import Stats
@@ -100,8 +101,8 @@ def _total(servers: list[Row], *columns: str) -> int:
 
 def _ended(servers: list[Row]) -> Counts:
     """Its requests are the attempts, less those that go on and those that were refused."""
-    counts = Counts(*map(sum, zip(*map(server_counts, servers), strict=True)))
-    return counts._replace(requests=_total(servers, "stot") - _total(servers, "scur", "wredis", "econ"))
+    each = (server_counts(row, number(row, "stot") - number(row, "scur", "wredis", "econ")) for row in servers)
+    return reduce(Counts.plus, each)
 
 
 def _tracked(entry: Counter[str]) -> Counts:

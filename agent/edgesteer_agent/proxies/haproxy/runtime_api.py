@@ -37,11 +37,8 @@ def number(row: Row, *columns: str) -> int:
     return sum(int(row.get(column) or 0) for column in columns)
 
 
-def server_counts(row: Row) -> Counts:
-    """Counts answers, whole or broken. `stot` would count refused connections too, which cost nothing."""
-    return Counts(
-        number(row, "hrsp_1xx", *FINAL_ANSWERS, "eresp"), number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp")
-    )
+def server_counts(row: Row, requests: int) -> Counts:
+    return Counts(requests, number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp"))
 
 
 def server_is_up(row: Row) -> bool:
