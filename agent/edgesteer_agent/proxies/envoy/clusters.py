@@ -1,5 +1,6 @@
 """Keeps a running Envoy's clusters in step with its routings, through the file that it watches."""
 
+import hashlib
 import time
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -48,16 +49,22 @@ class Clusters:
 
     def _load(self, hosts: Hosts, checked: set[Host]) -> None:
         self._hosts = self._checked = None
-        try:
-            write_atomically(self._path, self._render(hosts, checked).encode())  # Envoy notices only a rename
-        except OSError as error:
-            raise ProxyError(f"cannot write {self._path}: {error.strerror}") from None
+        text = self._render(hosts, checked)
+        version = hashlib.sha256(text.encode()).hexdigest()
+        if not self._has(version):
+            try:
+                write_atomically(self._path, f'{text}version_info: "{version}"\n'.encode())  # Envoy sees only a rename
+            except OSError as error:
+                raise ProxyError(f"cannot write {self._path}: {error.strerror}") from None
         deadline = time.monotonic() + _LOAD_S
-        while flat(self._loaded()) != flat(hosts):
+        while not self._has(version):
             if time.monotonic() > deadline:
                 raise ProxyError(f"Envoy did not load {self._path}; see proxy.log beside it")
             time.sleep(0.01)
         self._hosts, self._checked = hosts, checked
+
+    def _has(self, version: str) -> bool:
+        return version in ask(self._admin, "GET", "/stats?type=TextReadouts")
 
     def _loaded(self) -> Hosts:
         hosts: dict[str, dict[str, Address]] = {}
