@@ -5,7 +5,7 @@ import pytest
 from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
-from tests.support.traffic import Service, begin, finish, sites_of
+from tests.support.traffic import Service, begin, finish, sites_of, websocket_offer
 
 
 @pytest.fixture
@@ -55,3 +55,24 @@ def test_each_replica_has_its_own_health_and_the_site_is_up_while_any_is(gateway
     first.start()
     wait_for(lambda: sites_of(north.port, 3) == {"a": 3}, "the replica to be used again")
     assert sum(third.seen.values()) - third.seen[None] == served
+
+
+def test_a_forward_that_is_refused_waits_at_home_within_the_cap(gateway, replicas):
+    north, south = gateway("north", upstream=[each.address for each in replicas]), gateway("south")
+    north.meet(south)
+    north.steer(max_in_flight=2, guard=2, weights={"south": SCALE})
+    south.steer(inbound_limit=0)
+    connections = []
+    for number, offer in enumerate(({}, {}, {}, websocket_offer())):
+        connections.append(begin(north.port, "/hold", {"x-id": number, **offer}, "GET"))
+        north.await_in_flight(number + 1)
+    wait_for(lambda: sum(held_at(replicas)) >= 2, "two to reach the replicas")
+    assert north.read().in_flight["south"] == 0 and sum(held_at(replicas)) == 2
+    for replica in replicas:
+        replica.release.set()
+    assert [finish(connection).status for connection in connections] == [200] * 4
+    assert [(timing.destination, timing.status) for timing in north.await_timings(4)] == [(LOCAL, 200)] * 4
+    for replica in replicas:
+        assert not [name for head in replica.heads for name in head if "edgesteer" in name.lower()]
+        assert all(head.get_all("x-forwarded-for") == ["127.0.0.1"] for head in replica.heads)
+    assert (north.read().counts[LOCAL].requests, north.read().answers[LOCAL]) == (4, 4)

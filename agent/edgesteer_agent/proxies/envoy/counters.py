@@ -44,8 +44,8 @@ def _add_ended(stats: Stats, kind: str, ended: Outcome, value: int) -> None:
         stats.failed += value
     if ended.destination:
         is_error = ended.status >= 500 or (ended.is_broken and ended.status != 101)
-        counts = Counts(value * (not ended.status), 0, value * is_error) if kind == "requests" else Counts(bytes=value)
-        _add(stats, ended.destination, counts)
+        requests = Counts(value * (not ended.is_counted), 0, value * is_error)
+        _add(stats, ended.destination, requests if kind == "requests" else Counts(bytes=value))
 
 
 def _add(stats: Stats, destination: str, counts: Counts) -> None:

@@ -16,7 +16,8 @@ from edgesteer_agent.proxies.envoy.counters import stats_of
 from edgesteer_agent.proxies.envoy.servers import all_servers, check_of, clusters_of, is_loopback, lanes_of, servers_of
 from edgesteer_agent.proxies.envoy.sockets import ask, numbers
 from edgesteer_agent.proxies.envoy.tables import routings_table, settings_table
-from edgesteer_agent.proxies.envoy.timings import TimingPipe
+from edgesteer_agent.proxies.envoy.timings import parse_timings
+from edgesteer_agent.proxies.log_pipe import LogPipe
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
@@ -25,6 +26,7 @@ from edgesteer_common.config.values import Address, is_ip
 from edgesteer_common.protocol.messages import Abilities
 
 _ACCEPT_S = 0.05  # for connections that were under way when the port was handed over
+_FLUSH_S = 0.2
 _SESSIONS_AT_ONCE = 2000  # lines that fit the buffer of the control socket
 
 
@@ -53,8 +55,8 @@ class Envoy(Dialect):
         self._pipe.drain()  # Envoy cannot open the pipe until it has a reader
         if self.predecessor and not self.predecessor._has_filter():
             self.predecessor.retire()  # the first release's process cannot share its ports
-        flags = ["--concurrency", "1", "--disable-hot-restart", "--drain-strategy", "immediate", "--log-level", "error"]
-        return ["-c", self.named("envoy.yaml"), *flags]
+        flags = ["--concurrency", "1", "--disable-hot-restart", "--drain-strategy", "immediate"]
+        return ["-c", self.named("envoy.yaml"), *flags, "--log-level", "error", "--component-log-level", "config:warn"]
 
     def is_ready(self) -> bool:
         try:
@@ -75,12 +77,12 @@ class Envoy(Dialect):
         mark = secrets.token_hex(4)
         report = numbers(ask(self._control, "GET", "/report", fields=f"x-mark: {mark}\r\n"))
         ask(self._admin, "POST", "/reopen_logs")  # the one way to have the log flushed now
-        self._pipe.await_mark(mark)
+        self._pipe.await_line(f"mark {mark}", _FLUSH_S)
         self._pass_sessions_on()
         return stats_of(report, statistics)
 
     def timings(self) -> Iterator[tuple[str, Timing]]:
-        return self._pipe.take()
+        return parse_timings(self._pipe.take())
 
     def tend(self) -> None:
         self._pipe.drain()
@@ -112,8 +114,8 @@ class Envoy(Dialect):
             pipe.close()
 
     @cached_property
-    def _pipe(self) -> TimingPipe:
-        return TimingPipe(self.folder / self.named("timings.pipe"))
+    def _pipe(self) -> LogPipe:
+        return LogPipe(self.folder / self.named("timings.pipe"))
 
     def _total(self, pattern: str) -> int:
         return sum(numbers(ask(self._admin, "GET", f"/stats?filter={pattern}")).values())

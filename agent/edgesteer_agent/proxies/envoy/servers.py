@@ -34,7 +34,8 @@ def lanes_of(service: ServiceSettings, server: str) -> list[str]:
 def clusters_of(service_id: str, service: ServiceSettings, port: str) -> list[str]:
     """All that a request at the port may ever be sent to."""
     servers = [server for server in all_servers(service) if port == "devices" or server not in SERVER_SLOTS]
-    return [f"{service_id}.{server}{lane}" for server in servers for lane in lanes_of(service, server)]
+    clusters = [f"{service_id}.{server}{lane}" for server in servers for lane in lanes_of(service, server)]
+    return [*clusters, f"{service_id}.home.again"] if port == "devices" else clusters
 
 
 def check_of(service: str, server: str, address: Address) -> str:

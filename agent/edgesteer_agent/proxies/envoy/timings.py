@@ -1,66 +1,19 @@
-"""Each request's timing, from the access log that Envoy writes to a named pipe. templates/logs.j2 has the fields.
+"""Each request's timing, from the access log that Envoy writes to a pipe. templates/logs.j2 has the fields."""
 
-A thread of Envoy's own does the writing, so no request waits for it. With no agent the pipe has no reader, and the
-lines are dropped.
-"""
-
-import fcntl
-import os
-import select
-import sys
-import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 from edgesteer_agent.proxies.envoy.outcomes import outcome
-from edgesteer_agent.readings import INBOUND, LOCAL, Timing
+from edgesteer_agent.readings import Timing
 
-_PIPE_BYTES = 2**20  # the most that Linux allows by default
-_MARK_S = 0.2
 _INSTANT_S = 0.001  # a body of unknown length that came this soon after its head was whole for our purposes
 
 
-class TimingPipe:
-    def __init__(self, path: Path) -> None:
-        if not path.is_fifo():
-            path.unlink(missing_ok=True)
-            os.mkfifo(path, 0o600)
-        self._file = os.fdopen(os.open(path, os.O_RDWR | os.O_NONBLOCK), "rb", buffering=0)
-        if sys.platform == "linux":
-            with suppress(OSError):
-                fcntl.fcntl(self._file, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-        self._chunks: deque[bytes] = deque()
-
-    def drain(self) -> bytes:
-        """Make room in the pipe. If timings are not taken, the oldest go."""
-        chunk = self._file.read() or b""
-        if chunk:
-            self._chunks.append(chunk)
-            while len(self._chunks) > 1 and sum(map(len, self._chunks)) > 2 * _PIPE_BYTES:
-                self._chunks.popleft()
-        return chunk
-
-    def await_mark(self, mark: str) -> None:
-        line, seen, deadline = f"mark {mark}\n".encode(), b"", time.monotonic() + _MARK_S
-        poll = select.poll()
-        poll.register(self._file, select.POLLIN)
-        while line not in seen and poll.poll(max(deadline - time.monotonic(), 0) * 1000):
-            seen = seen[-len(line) :] + self.drain()
-
-    def take(self) -> Iterator[tuple[str, Timing]]:
-        *lines, rest = b"".join(self._chunks).decode("latin-1").split("\n")
-        self._chunks = deque([rest.encode("latin-1")])
-        for line in lines:
-            try:
-                if timing := _timing(line):
-                    yield timing
-            except ValueError:  # a mark, or a line that lost its start
-                continue
-
-    def close(self) -> None:
-        self._file.close()
+def parse_timings(text: str) -> Iterator[tuple[str, Timing]]:
+    for line in text.split("\n"):
+        with suppress(ValueError):  # a mark, or a line that lost its start
+            if timing := _timing(line):
+                yield timing
 
 
 def _timing(line: str) -> tuple[str, Timing] | None:
@@ -81,7 +34,7 @@ def _timing(line: str) -> tuple[str, Timing] | None:
     end_s = max(_seconds(end_us) or (int(total_ms) + 0.5) / 1000, chosen_s)
     head_s = _seconds(head_us) if ended.status else None
     connect_s, answer_s, network_s = 0.0, 0.0, None
-    if destination != LOCAL and destination != INBOUND and sent_s:
+    if destination != ended.home and sent_s:
         connect_s = max(sent_s - chosen_s, 0.0)
         if head_s and length != "-":
             answer_s = max(end_s - head_s, 0.0)

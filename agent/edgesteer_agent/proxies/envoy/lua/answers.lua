@@ -28,24 +28,22 @@ local function record(service, handle, noted, server, lane, counted_as)
   if noted.caller then sign_ins.answered(service, handle, noted.caller, server) end
 end
 
--- Undo what the peer's proxy did to the answer. Returns whether it is a service's.
+-- Undo what the peer's proxy did to the answer.
 local function unwrap(handle, headers)
-  local notes = handle:streamInfo():dynamicMetadata()
   local took, status = take(headers, TOOK), take(headers, STATUS)
-  if take(headers, REFUSED) then -- its body was too large to keep for another try
-    notes:set("edgesteer", "status", "refused")
-    headers:replace(":status", "503")
-    return false
-  end
   if status == "425" then headers:replace(":status", status) end
-  if took and took:find("^%d+%.?%d*$") then notes:set("edgesteer", "took", took) end
-  return true
+  if took and took:find("^%d+%.?%d*$") then handle:streamInfo():dynamicMetadata():set("edgesteer", "took", took) end
 end
 
 function answers.to_device(service, handle)
   local headers = handle:headers()
   local server, lane = origin_of(service, headers)
-  if not server or (server.destination ~= "home" and not unwrap(handle, headers)) then return end
+  if take(headers, REFUSED) then -- its body was too large to keep for another try
+    handle:streamInfo():dynamicMetadata():set("edgesteer", "status", "refused")
+    return headers:replace(":status", "503")
+  end
+  if not server then return end
+  if server.destination ~= "home" then unwrap(handle, headers) end
   local is_plain = not service.settings.sticky and not lane.is_private
   local noted = is_plain and {} or handle:streamInfo():dynamicMetadata():get("edgesteer")
   record(service, handle, noted, server, lane, server.destination)

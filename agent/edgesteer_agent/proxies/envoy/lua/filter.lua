@@ -14,7 +14,7 @@ end
 control.load(read("settings.lua"), services.add)
 control.load(read("routings.lua"), services.set_routing)
 
-local ON_REQUEST = { devices = requests.from_device, peers = requests.from_peer }
+local ON_REQUEST = { devices = requests.from_device, peers = requests.from_peer, again = requests.from_router }
 local ON_ANSWER = { devices = answers.to_device, peers = answers.to_peer }
 
 function envoy_on_request(handle)

@@ -3,6 +3,7 @@
 -- Envoy holds the excess itself, in the queue of a pool with so many connections. That falls short when there are
 -- several pools in use, for replicas or lanes, and while a pool has more connections because the cap was just lowered.
 -- Only then do requests wait here. Nothing can wake a filter, so they look again and again, the first most often.
+local HOME = require("rule").HOME
 local services = require("services")
 
 local home = {}
@@ -23,7 +24,7 @@ function home.replicas(service, preferred)
     if replica.is_up and replica ~= preferred then replicas[#replicas + 1] = replica end
   end
   if #replicas > 1 then table.sort(replicas, is_less_busy) end
-  if preferred and preferred.is_up then table.insert(replicas, 1, preferred) end
+  if preferred and preferred.is_up and preferred.destination == HOME then table.insert(replicas, 1, preferred) end
   if replicas[1] then
     service.turn = service.turn + 1
     replicas[1].chosen_at = service.turn
@@ -31,17 +32,18 @@ function home.replicas(service, preferred)
   return #replicas > TRIES and { unpack(replicas, 1, TRIES) } or replicas
 end
 
+-- Whether it takes the line to hold the cap for a request in this lane.
+function home.needs_line(service, lane)
+  local cap, only = service.routing.max_in_flight, service.replicas[1]
+  if not cap or not only then return false end
+  return lane ~= "" or #service.replicas > 1 or only.in_flight + only.aside > only.in_main or only.connections > cap
+end
+
 -- How many of those in line may go on now.
 local function room(service, lane)
-  local cap = service.routing.max_in_flight
-  if not cap then return math.huge end
-  local free, pool_holds_the_cap = cap, lane == "" and #service.replicas == 1
-  for _, replica in ipairs(service.replicas) do
-    local busy = replica.in_flight + replica.aside
-    free = free - busy
-    pool_holds_the_cap = pool_holds_the_cap and busy == replica.in_main and replica.connections <= cap
-  end
-  return pool_holds_the_cap and math.max(free, 1) or free
+  local free = service.routing.max_in_flight or math.huge
+  for _, replica in ipairs(service.replicas) do free = free - replica.in_flight - replica.aside end
+  return home.needs_line(service, lane) and free or math.max(free, 1)
 end
 
 local function place_in_line(waiting, ticket)

@@ -11,7 +11,7 @@ local sign_ins = require("sign_ins")
 local requests = {}
 
 local HOME = rule.HOME
-local HOP, SESSION = "x-edgesteer-hop", "x-edgesteer-session"
+local HOP, SESSION, LANE = "x-edgesteer-hop", "x-edgesteer-session", "x-edgesteer-lane"
 local HELD_BYTES = 2 ^ 20
 local DESTINATIONS = 3
 local NOWHERE = { name = "nowhere" }
@@ -46,12 +46,20 @@ local function describe(service, handle, is_aside)
   return { lane = is_aside and ".aside" .. lane or lane, is_aside = is_aside, server = server }
 end
 
-local function groups_of(service, destinations, request)
+-- The router's later tries do not pass through this filter. So one that has to join the line at home comes back in
+-- through a listener of its own.
+local function groups_of(service, handle, destinations, request)
   local groups = {}
-  local preferred = request.server and request.server.destination == HOME and request.server or nil
-  for _, destination in ipairs(destinations) do
-    for _, server in ipairs(destination == HOME and home.replicas(service, preferred) or { service.servers[destination] }) do
-      groups[#groups + 1] = services.lane(service, server, request.lane).group
+  for place, destination in ipairs(destinations) do
+    if destination ~= HOME then
+      groups[#groups + 1] = services.lane(service, service.servers[destination], request.lane).group
+    elseif place > 1 and home.needs_line(service, request.lane) then
+      handle:headers():add(LANE, request.lane)
+      groups[#groups + 1] = { name = service.id .. ".home.again" }
+    else
+      for _, replica in ipairs(home.replicas(service, request.server)) do
+        groups[#groups + 1] = services.lane(service, replica, request.lane).group
+      end
     end
   end
   groups[#groups + 1] = NOWHERE
@@ -69,7 +77,7 @@ local function send(service, handle, destinations, request)
       destinations = {}
     end
   end
-  local groups = groups_of(service, destinations, request)
+  local groups = groups_of(service, handle, destinations, request)
   handle:streamInfo():dynamicMetadata():set("edgesteer.order", "priority_groups", groups)
   handle:clearRouteCache()
 end
@@ -117,6 +125,12 @@ function requests.from_device(service, handle)
     note(handle, "session", { key = session.key, site = session.destination and session.site or "" })
   end
   send(service, handle, destinations, request)
+end
+
+function requests.from_router(service, handle)
+  local request = { lane = handle:headers():get(LANE) or "" }
+  local in_flight, up = services.look(service, handle)
+  send(service, handle, { up[HOME] and in_flight[HOME] < service.routing.limit and HOME or nil }, request)
 end
 
 local function answer_probe(service, handle)
