@@ -40,12 +40,17 @@ def _add_reported(stats: Stats, kind: str, destination: str, value: int) -> None
 
 
 def _add_ended(stats: Stats, kind: str, ended: Outcome, value: int) -> None:
-    if kind == "requests" and ended.home == LOCAL and ended.caller_got >= 500:
+    if kind != "requests":
+        if ended.destination:
+            _add(stats, ended.destination, Counts(bytes=value))
+        return
+    if ended.home == LOCAL and ended.caller_got >= 500:
         stats.failed += value
     if ended.destination:
         is_error = ended.status >= 500 or (ended.is_broken and ended.status != 101)
-        requests = Counts(value * (not ended.is_counted), 0, value * is_error)
-        _add(stats, ended.destination, requests if kind == "requests" else Counts(bytes=value))
+        _add(stats, ended.destination, Counts(value * (not ended.is_counted), 0, value * is_error))
+        if ended.status and not ended.is_counted:
+            stats.answers[ended.destination] = stats.answers.get(ended.destination, 0) + value
 
 
 def _add(stats: Stats, destination: str, counts: Counts) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from edgesteer_agent.proxies.driver import ProxyError
 from edgesteer_agent.proxies.envoy.clusters import Clusters, Host, Hosts, caps_of, flat
@@ -38,7 +38,7 @@ class Envoy(Dialect):
         super().__init__(settings, generation)
         self._admin, self._control = (self.folder / self.named(name) for name in ("envoy.sock", "control.sock"))
         self._clusters = Clusters(self.folder / self.named("clusters.yaml"), self._admin, self._render_clusters)
-        self._successor: Self | None = None
+        self._successor: Envoy | None = None
         self._passed_at = 0.0
 
     def files(self, routings: Mapping[str, Routing]) -> dict[str, str]:
