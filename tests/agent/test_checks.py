@@ -71,8 +71,16 @@ def troubles(lines):
 
 @pytest.mark.parametrize("proxy", list(PROXIES))
 def test_a_service_is_called_through_the_proxy_in_its_own_protocol(check, at, authority, proxy):
+    trusted = {"upstream_ca": str(authority.path)}
+    cert, key = map(str, authority.issue("site", "north.example", days=90))
     services = [
-        {"upstream": at["http"]},
+        {"upstream": at["http"], "listen_cert": cert, "listen_key": key},
+        {"upstream": f"https://{at['https']}", **trusted},
+        {"upstream": f"https://{at['named']}", "host": "model.example", **trusted},
+        {"upstream": at["picky"], "host": "localhost"},
+        {"upstream": f"grpc://{at['grpc']}"},
+        {"upstream": f"grpc://{at['bare']}"},
+        {"upstream": f"grpcs://{at['grpcs']}", "listen_cert": cert, "listen_key": key, **trusted},
     ]
     code, lines = check(*services, proxy=proxy)
     assert (code, troubles(lines)) == (0, [])
@@ -110,6 +118,14 @@ def test_each_fault_of_a_replica_names_what_mends_it(check, at, authority):
     assert code == 1
     for words, line in zip(cases, troubles(lines), strict=True):
         assert words in line
+
+
+@pytest.mark.parametrize(
+    ("days", "words"), [(5, "listen_cert expires in 5 days"), (-1, "has expired. Renew listen_cert")]
+)
+def test_the_devices_certificate_is_named_before_and_after_it_expires(check, at, authority, days, words):
+    cert, key = map(str, authority.issue("site", "north.example", days=days))
+    assert words in troubles(check({"upstream": at["http"], "listen_cert": cert, "listen_key": key})[1])[0]
 
 
 def test_a_proxy_that_is_too_old_is_named_with_the_other_choice(check, at, tmp_path, monkeypatch):

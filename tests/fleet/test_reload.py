@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import socket
 import ssl
 import sys
 import tomllib
@@ -17,6 +18,7 @@ import tomli_w
 import edgesteer_common
 from edgesteer_common.proxies import PROXIES
 from tests.support.basics import EDGESTEER, free_port, need, wait_for
+from tests.support.certificates import Authority
 from tests.support.fleet import Process, listens
 from tests.support.secure_fleet import SecureFleet, run_in_process
 from tests.support.traffic import Load, Service, call
@@ -90,27 +92,38 @@ def upgrade(process, package, url):
     assert "the new code runs" in process.log and process.child.poll() is None
 
 
-@pytest.mark.parametrize("proxy", ["haproxy"])
-def test_an_agent_takes_new_settings_and_refuses_bad_ones(fleet, tmp_path, proxy):
-    agent, moved = fleet.agent("north", proxy, service=PATIENT).wait(), Service("moved")
+@pytest.mark.parametrize("proxy", list(PROXIES))
+def test_an_agent_takes_new_settings_and_certificates_and_refuses_bad_ones(fleet, tmp_path, proxy):
+    agent, moved, authority = fleet.agent("north", proxy, service=PATIENT).wait(), Service("moved"), Authority(tmp_path)
+    cert, key = map(str, authority.issue("site", "first.example"))
     port, metrics = free_port(), f"127.0.0.1:{free_port()}"
-    secure = {"listen": f"127.0.0.1:{port}", "upstream": moved.address}
+    secure = {"listen": f"127.0.0.1:{port}", "upstream": moved.address, "listen_cert": cert, "listen_key": key}
+
+    def is_called(name):
+        with authority.client_context().wrap_socket(
+            socket.create_connection(("127.0.0.1", port)), server_hostname=name
+        ):
+            return True
 
     wait_for(lambda: call(agent.port).status == 200, "the service")
     with long_request(agent, agent.service), Load(agent.port, 50) as load:
         edit(agent, {"inspect": {"upstream": moved.address, "timeout": "50s"}, "secure": secure}, metrics=metrics)
         agent.signal(signal.SIGHUP)
         wait_for_more(load, "moved")
-        wait_for(lambda: 'service="secure"' in page(f"http://{metrics}/metrics"), "both")
+        wait_for(lambda: is_called("first.example") and 'service="secure"' in page(f"http://{metrics}/metrics"), "both")
+        authority.issue("site", "second.example")
         reload(agent)
+        assert is_called("second.example")
         assert "workers = 0: write a whole number >= 1" in refusal(agent, {"inspect": {"workers": 0}})
         assert "the port is in use" in refusal(agent, {"inspect": {"listen": metrics}})
         assert "a running agent cannot change this" in refusal(agent, site="south")
+        Path(key).write_text("half a file")
+        assert "holds no private key" in refusal(agent)
         wait_for_more(load, "moved")
     assert load.failures() == []
     agent.kill_proxy()
     wait_for(lambda: not agent.proxy_runs() or agent.log.count("started") > 1, "the proxy to end")
-    wait_for(lambda: call(agent.port).site == "moved", "a new proxy with the settings that were in force")
+    wait_for(lambda: is_called("second.example"), "a new proxy with the certificate that was in force")
     moved.stop()
 
 
@@ -154,7 +167,7 @@ def test_a_controller_takes_new_settings_and_code_and_no_forward_goes_uncharged(
         listens(controller.port)
 
 
-@pytest.mark.parametrize("proxy", ["haproxy"])
+@pytest.mark.parametrize("proxy", list(PROXIES))
 def test_new_code_takes_over_with_every_port_open_unless_it_is_broken(fleet, tmp_path, proxy):
     (command, package), metrics = installed_copy(tmp_path / "installed"), f"127.0.0.1:{free_port()}"
     agent = fleet.agent("north", proxy, service=PATIENT, command=command, metrics=metrics).wait()
