@@ -1,6 +1,7 @@
-"""How near `v = "auto"` comes to hindsight, beside the Myopic baseline in the same run.
+"""How near `v = "auto"` comes to hindsight under both kinds of period, beside two baselines in the same run.
 
 python benchmarks/budget.py [SCENARIO.toml ...]    # those files, the generators, and traces unlike them
+python benchmarks/budget.py --only SCENARIO.toml   # those files alone
 python benchmarks/budget.py --growth               # time and memory at ten times the slots, and the sites
 """
 
@@ -35,7 +36,9 @@ link_cost = 1
 def generated(seeds: int) -> Iterator[Scenario]:
     for generator in GENERATORS:
         for seed in range(seeds):
-            yield replace(generate(generator, seed=seed), name=f"{generator}, seed {seed}")
+            scenario = generate(generator, seed=seed, slots=1440)
+            fleet = replace(scenario.fleet, energy_factor=0)
+            yield replace(scenario, name=f"{generator}, seed {seed}", fleet=fleet, period_slots=480)
 
 
 def unlike() -> Iterator[Scenario]:
@@ -62,17 +65,19 @@ def unlike() -> Iterator[Scenario]:
     yield replace(table, name="the printed model", fleet=replace(table.fleet, model="printed"))
     small_costs = replace(table.fleet, link_cost=table.fleet.link_cost * 1e-9)
     yield replace(table, name="costs in billionths", fleet=small_costs, budget=20e-9)
-    yield replace(generate("daily", slots=432), name="daily, one day a period", period_slots=144)
+    yield replace(generate("daily", slots=720), name="daily, one day a period", period_slots=144)
 
 
 def print_gaps(scenarios: list[Scenario]) -> None:
-    print("| Scenario | Worst period's spend | auto, above hindsight | Myopic, above hindsight |\n|---|---|---|---|")
+    print("| Scenario | Fixed | Bucket | Myopic | Rolling | Bucket | Worst spend |\n|---|---|---|---|---|---|---|")
     for scenario in scenarios:
-        best_s = hindsight(scenario).delay_s
-        auto, myopic = simulate(replace(scenario, v="auto")), simulate(scenario, "myopic")
-        spend = max(auto.cost[period].mean() for period in scenario.periods()) / (scenario.budget or np.inf)
-        gaps = " | ".join(f"{run.mean_delay_s / best_s - 1:.2%}" for run in (auto, myopic))
-        print(f"| {scenario.name} | {spend:.3f} | {gaps} |", flush=True)
+        gaps, spends = [], []
+        for period, policies in (("fixed", ("exact", "bucket", "myopic")), ("rolling", ("exact", "bucket"))):
+            variant = replace(scenario, v="auto", period=period)
+            best_s, runs = hindsight(variant).delay_s, [simulate(variant, policy) for policy in policies]
+            gaps += [f"{run.mean_delay_s / best_s - 1:.2%}" for run in runs]
+            spends += [variant.worst_cost(run.cost) / (scenario.budget or np.inf) for run in runs]
+        print(f"| {scenario.name} | {' | '.join(gaps)} | {max(spends):.4f} |", flush=True)
 
 
 def print_growth() -> None:
@@ -97,13 +102,15 @@ def print_growth() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--seeds", type=int, default=3, help="how many of each generator")
+    parser.add_argument("--seeds", type=int, default=2, help="how many of each generator")
+    parser.add_argument("--only", action="store_true")
     parser.add_argument("--growth", action="store_true")
     arguments = parser.parse_args()
     if arguments.growth:
         print_growth()
     else:
-        print_gaps([*map(load_scenario, arguments.files), *unlike(), *generated(arguments.seeds)])
+        built_in = [] if arguments.only else [*unlike(), *generated(arguments.seeds)]
+        print_gaps([*map(load_scenario, arguments.files), *built_in])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 from msgspec.structs import replace
 
-from edgesteer_controller.budget.curve import Curve
 from edgesteer_controller.budget.history import History
 from edgesteer_controller.budget.state import Books
 
@@ -44,11 +43,3 @@ def upgraded(books: Books) -> Books:
         earlier = float(max(ages[-1] - books.elapsed_slots, 0.0)), float(spends[-1] - in_period)
         spans = History((books.elapsed_slots, earlier[0]), (books.spent, max(earlier[1], 0.0)))
     return replace(books, spans=(), history=spans)
-
-
-def history(books: Books, unknown_per_slot: float, period_slots: float) -> Curve:
-    """The spend of the last so many slots. Those from before the books began count as `unknown_per_slot` each."""
-    ages, spends = (each.tolist() for each in books.history.edges())
-    if (unknown_slots := period_slots - ages[-1]) > 0:
-        return Curve([*ages, period_slots], [*spends, spends[-1] + unknown_per_slot * unknown_slots])
-    return Curve(ages, spends)

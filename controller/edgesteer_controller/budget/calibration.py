@@ -3,24 +3,26 @@
 import math
 from statistics import fmean
 
-from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
+from edgesteer_controller.budget.rules import Rule
 from edgesteer_controller.budget.state import Calibration
 
 _MOST_FACTOR = 20.0
 
 
-def calibrated(old: Calibration, cost: float, slots: float, rule: FixedPeriods | RollingPeriod) -> Calibration:
+def calibrated(old: Calibration, cost: float, slots: float, rule: Rule) -> Calibration:
     """Set `cost` against the latest estimates. A long span, as after an outage, counts as no more than two slots."""
     if not old.estimates:
         return old
     estimate = slots * fmean(old.estimates)
     if len(old.estimates) <= rule.late_slots and cost < estimate:  # The first slots' spend may still be on its way.
         return old
+    # Live, a wrong factor must spoil only a small part of a period. Exact spend differs only by solver, which stays.
+    memory_slots = max(rule.period_slots / 64, 5.0) if rule.late_slots else max(rule.period_slots, 200.0)
     share = 2 / slots if slots > 2 else 1.0
-    kept = math.exp(-slots * share / rule.calibration_slots)
+    kept = math.exp(-slots * share / memory_slots)
     measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share
     if measured > _MOST_FACTOR * estimated:  # The estimates foresee none of this, so no factor explains it.
-        unexplained = max(measured - old.factor * estimated, 0.0) / rule.calibration_slots
+        unexplained = max(measured - old.factor * estimated, 0.0) / memory_slots
         return Calibration(old.factor, unexplained, measured, estimated, old.estimates)
     inertia = rule.budget_per_slot / 2 or 1e-300
     factor = (measured + inertia) / (estimated + inertia / old.factor)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from edgesteer_controller.budget.state import HIGHEST, LOWEST
 
 FINEST = 0.125
+_CLOSEST = 0.25  # with four knots a side at each scale, that makes under 40 in all
 
 
 class Curve(NamedTuple):
@@ -30,10 +31,10 @@ def knots(centre: float) -> tuple[float, ...]:
 
     They are the nearest multiples of each power of two, so a small move of the centre keeps all but the closest.
     """
-    return _knots(math.floor(centre / FINEST))
+    return _knots(math.floor(centre / _CLOSEST))
 
 
 @functools.lru_cache(maxsize=256)
 def _knots(cell: int) -> tuple[float, ...]:
-    levels = {(((cell >> power) + offset) << power) * FINEST for power in range(9) for offset in (-1, 0, 1, 2)}
+    levels = {(((cell >> power) + offset) << power) * _CLOSEST for power in range(8) for offset in range(-3, 5)}
     return (LOWEST, *sorted(level for level in levels if LOWEST < level < HIGHEST), HIGHEST)

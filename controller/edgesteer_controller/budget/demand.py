@@ -8,6 +8,8 @@ from edgesteer_controller.budget.curve import Curve, knots
 from edgesteer_controller.budget.spend_curve import SpendCurve
 from edgesteer_controller.budget.state import Average, SpendHistory
 
+_LEAST_MEMORY_SLOTS = 5.0  # of what cannot be avoided: enough to even out noise, and an operator is still told promptly
+
 
 def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
     levels = knots(centre)
@@ -16,28 +18,30 @@ def curve_of(spends: tuple[float, ...], centre: float) -> Curve:
 
 def learned(demand: SpendHistory, spend_curve: SpendCurve, centre: float) -> SpendHistory:
     """The demand with the present slot added, and its knots moved to `centre`."""
-    levels = knots(centre)
+    levels, usual, weight = knots(centre), curve_of(demand.usual.spends, demand.centre), demand.usual.weight
     present = spend_curve.estimates(levels)
+    before = usual.ys if usual.xs == levels else [max(usual.at(level), 0.0) for level in levels]
+    spends = tuple((old * weight + now) / (weight + 1) for old, now in zip(before, present, strict=True))
+    return SpendHistory(
+        centre=centre,
+        last=tuple(present),
+        usual=Average(spends, weight + 1),
+        least=max(demand.least + (present[-1] - demand.least) / min(weight + 1, _LEAST_MEMORY_SLOTS), 0.0),
+        most_least=max(present[-1], demand.most_least),
+        idle_slots=0.0 if present[0] else demand.idle_slots,
+    )
 
-    def blended(average: Average) -> Average:
-        curve, weight = curve_of(average.spends, demand.centre), average.weight
-        before = curve.ys if curve.xs == levels else [max(curve.at(level), 0.0) for level in levels]
-        spends = [(old * weight + now) / (weight + 1) for old, now in zip(before, present, strict=True)]
-        return Average(tuple(spends), weight + 1)
 
-    most_least = max(present[-1], demand.most_least)
-    return SpendHistory(centre, tuple(present), blended(demand.recent), blended(demand.usual), most_least)
-
-
-def faded(demand: SpendHistory, slots: float, recent_slots: float, usual_slots: float) -> SpendHistory:
-    """The demand `slots` later, where the two averages look back about so many slots."""
-    kept = math.exp(-slots / usual_slots)
+def faded(demand: SpendHistory, slots: float, memory_slots: float, period_slots: float) -> SpendHistory:
+    """The demand `slots` later. A lull of a whole period is no part of any cycle, so it says nothing of what follows."""
+    kept = math.exp(-slots / memory_slots)
     least = min(demand.usual.spends, default=0.0)
+    weight = 0.0 if demand.idle_slots > max(period_slots, memory_slots) else demand.usual.weight * kept
     return replace(
         demand,
-        recent=Average(demand.recent.spends, demand.recent.weight * math.exp(-slots / recent_slots)),
-        usual=Average(demand.usual.spends, demand.usual.weight * kept),
+        usual=Average(demand.usual.spends, weight),
         most_least=least + max(demand.most_least - least, 0.0) * kept,
+        idle_slots=demand.idle_slots + slots,
     )
 
 

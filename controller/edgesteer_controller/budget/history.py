@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 
 MAX_SPANS = 256
 """About 5 kB. Each then covers under 1% of the period, which is the most that a rolling budget loses to vagueness."""
+_JITTER_SLOTS = 0.5  # live slots are not all quite equally long
 _COARSER = 16.0  # outside the period, a span may be this many times as long for its age
 
 
@@ -34,6 +35,12 @@ class History(msgspec.Struct, frozen=True):
     def spent_in(self, last_slots: float | Floats) -> Floats:
         """The spend of the last so many slots, if each span spent evenly."""
         return np.asarray(np.interp(last_slots, *self.edges()))
+
+    def spent_at_most(self, last_slots: Floats, widest: float) -> Floats:
+        """The same, but a span that has partly gone by counts whole, if it is no longer than `widest`."""
+        ages, spends = self.edges()
+        ends = ages[np.minimum(np.searchsorted(ages, last_slots - _JITTER_SLOTS), len(ages) - 1)]
+        return np.interp(np.clip(ends, last_slots, last_slots + widest), ages, spends)
 
     def extended(self, cost: float, slots: float, period_slots: float) -> "History":
         return _bounded([slots, *self.slots], [cost, *self.costs], period_slots)

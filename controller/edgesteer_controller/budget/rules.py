@@ -1,110 +1,104 @@
-"""How much may be spent: two rules, each of which gives the `Excess` that the search drives to zero."""
+"""What the slots to come may spend: by the end of a fixed period, or by the end of every span that is still open."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from edgesteer_controller.budget.books import history
-from edgesteer_controller.budget.demand import curve_of
-from edgesteer_controller.budget.spend_curve import Excess
-from edgesteer_controller.budget.state import HIGHEST, Average, PacerState
+import numpy as np
+
+from edgesteer_controller.budget.history import Floats, History
+from edgesteer_controller.budget.state import PacerState
+
+_HORIZONS = np.linspace(0, 1, 25) ** 2  # as shares of the period; the near ones bind most sharply
+_WIDEST_SPAN = 0.02  # of the period: no span of the history is longer, unless it was charged whole
+_CATCH_UP, _MOST_CATCH_UP = 4.0, 0.15
+"""Budget that leaves a rolling period unspent is lost, so a shortfall raises the pace by 4 times its share, up to 15%."""
+_LEAST_MEMORY_SLOTS = 10.0
+_LEAN = 0.05  # at a fixed period's start: spending too fast can be made up for, but what is left at its end is lost
+_SPARE = 0.05  # of the budget, which may lie unused beyond what the largest recent burst took
+
+
+class Allowance(NamedTuple):
+    """The next `slots[i]` may spend `amounts[i]` in all. The present slot may spend `floor` whatever is foreseen."""
+
+    slots: Floats
+    amounts: Floats
+    floor: float = 0.0
 
 
 @dataclass(frozen=True)
 class FixedPeriods:
-    """Spend what is left of this period's budget by its end. For spend that is known at once and exactly."""
+    """Spend `aim` times each period's budget by its end. Spend is charged `late_slots` after it was planned."""
 
     budget_per_slot: float
     period_slots: float
     aim: float
-    late_slots = 0
+    late_slots: int
+
+    least_share = 0.0
 
     @property
-    def recent_slots(self) -> float:
-        return max(self.period_slots / 200, 3.0)
+    def memory_slots(self) -> float:
+        return max(1.5 * self.period_slots, _LEAST_MEMORY_SLOTS)
 
-    @property
-    def usual_slots(self) -> float:
-        return max(self.period_slots / 2, 200.0)
+    def allowance(self, state: PacerState, slots_left: float, pending: float) -> Allowance:
+        """`pending` is the spend of the slots that are not charged yet."""
+        books, demand, pace = state.books, state.demand, self.aim * self.budget_per_slot
+        amount = pace * (books.elapsed_slots + slots_left) - books.spent - pending
+        slots = slots_left - self.late_slots
+        if self.late_slots and slots < 1:  # This slot will be charged to the next period.
+            amount, slots = pace * (self.period_slots + slots), self.period_slots + slots
+        unavoidable = max(demand.most_least - min(demand.usual.spends, default=0.0), 0.0)
+        slots = max(slots, 1.0)
+        amount = (amount - unavoidable * math.sqrt(slots - 1)) * (1 + _LEAN * (slots - 1) / self.period_slots)
+        return Allowance(np.array([slots]), np.array([amount]))
 
-    @property
-    def calibration_slots(self) -> float:
-        return self.usual_slots
-
-    def excess(self, state: PacerState, slots_left: float, least: Callable[[], float]) -> Excess:
-        """The slots to come are first like the recent ones, then like the usual ones."""
-        demand = state.demand
-        recent, usual = _expected(state, demand.recent), _expected(state, demand.usual)
-        later = max(slots_left - 1, 0.0)
-        lasts = 2 * self.recent_slots
-        soon = lasts * -math.expm1(-later / lasts)
-
-        def spend(level: float, now: float) -> float:
-            return _measured(state, now) + soon * recent(level, now) + (later - soon) * usual(level, now)
-
-        reserve = (demand.most_least - min(demand.usual.spends, default=0.0)) * math.sqrt(later)
-        left = self.aim * self.budget_per_slot * (state.books.elapsed_slots + slots_left) - state.books.spent
-        allowed = max(left - max(reserve, 0.0), spend(HIGHEST, least()) * (1 + 1e-9))
-        return lambda level, now: spend(level, now) - allowed
+    def room(self, state: PacerState, slots_left: float, least: float) -> float:
+        """The most that the present slot may spend, if each later one spends `least`."""
+        books = state.books
+        return self.budget_per_slot * (books.elapsed_slots + slots_left) - books.spent - (slots_left - 1) * least
 
 
 @dataclass(frozen=True)
 class RollingPeriod:
-    """Hold the budget over every span of one period, wherever it starts. For spend that is measured late."""
+    """Hold the budget over every span of one period, wherever it starts, at a usual pace of `aim` times the budget."""
 
     budget_per_slot: float
     period_slots: float
     aim: float
-    late_slots = 2
+    late_slots: int
+
+    least_share = 0.25  # of the even pace, kept for each later slot: a burst may prove to be a lasting rise
 
     @property
-    def recent_slots(self) -> float:
-        return max(self.period_slots / 8, 3.0)
+    def memory_slots(self) -> float:
+        """On average, the spans that are open end half a period from now."""
+        return max(self.period_slots / 2, _LEAST_MEMORY_SLOTS)
 
-    @property
-    def usual_slots(self) -> float:
-        return max(2 * self.period_slots, 10.0)
+    def allowance(self, state: PacerState, slots_left: float, pending: float) -> Allowance:
+        """`pending` is the spend of the slots that are not charged yet."""
+        history, period, pace = state.books.history, self.period_slots, self.aim * self.budget_per_slot
+        budget, known_slots = self.budget_per_slot * period, min(sum(history.slots), period)
+        unspent = pace * known_slots - float(history.spent_in(known_slots))
+        catch_up = min(max(_CATCH_UP * unspent, 0.0), _MOST_CATCH_UP * budget)
+        slots = np.maximum(self._horizons(), 1 + 2 * self.late_slots)  # a correction in fewer slots would ring
+        rooms = self._rooms(history, slots + self.late_slots) - pending
+        amounts = rooms + (catch_up - budget + pace * period) * (slots - 1) / period
+        idle = unspent - _SPARE * budget - state.burst
+        return Allowance(slots, amounts, max(min(float((rooms / slots).min()), idle), 0.0))
 
-    @property
-    def calibration_slots(self) -> float:
-        return max(self.period_slots / 64, 5.0)
+    def room(self, state: PacerState, slots_left: float, least: float) -> float:
+        """The most that the present slot may spend, if each later one spends `least`."""
+        slots = self._horizons()
+        return float((self._rooms(state.books.history, slots) - (slots - 1) * least).min())
 
-    def excess(self, state: PacerState, slots_left: float, least: Callable[[], float]) -> Excess:
-        """One steady price that spends the aim, moved only as far as it takes to keep the last period in bounds."""
-        recent, usual = _expected(state, state.demand.recent), _expected(state, state.demand.usual)
-        period, pace = self.period_slots, self.aim * self.budget_per_slot
-        past = history(state.books, pace, period)
+    def _horizons(self) -> Floats:
+        return 1 + np.round(max(self.period_slots - self.late_slots - 1, 0.0) * _HORIZONS)
 
-        def room(slots: float, share: float = max(self.aim, 1.0)) -> float:
-            """What the next `slots` may spend, for the period that ends with them to come to `share` of its budget."""
-            return share * self.budget_per_slot * period - past.at(period - slots)
-
-        def leaving(slots: float) -> float:
-            """What was spent a period before the next `slots`, and a little for each in case that was nothing."""
-            return past.at(period) - past.at(period - slots) + 0.1 * pace * slots
-
-        soon, near = min(max(period / 64, 3.0), period), min(self.recent_slots, period)
-        spans = [near + (period - near) * step / 7 for step in range(8)]
-        even = min(room(slots) / slots for slots in spans)
-        as_before = min(room(slots) / (leaving(slots) or 1.0) for slots in spans) * leaving(soon) / soon
-        this_period = self.budget_per_slot * (period + max(soon - slots_left, 0.0)) - state.books.spent
-        unmeasured = sum(_measured(state, estimate) for estimate in state.calibration.estimates[:1])
-        on_the_way = max(unmeasured - max(even, as_before), 0.0) * self.late_slots
-        most_now = (min(room(soon), max(self.aim, 1.0) * this_period) - on_the_way) / soon
-        least_now = min(room(soon, self.aim - 0.06) / soon, even)
-
-        def excess(level: float, now: float) -> float:
-            steady = max(usual(level, now) - pace, recent(level, now) - max(even, as_before))
-            return max(min(steady, _measured(state, now) - least_now), _measured(state, now) - most_now)
-
-        return excess
+    def _rooms(self, history: History, slots: Floats) -> Floats:
+        """What the next `slots` may spend, for the span that ends with them to stay within its budget."""
+        past = history.spent_at_most(self.period_slots - slots, _WIDEST_SPAN * self.period_slots)
+        return self.budget_per_slot * np.maximum(self.period_slots, slots) - past
 
 
-def _measured(state: PacerState, estimate: float) -> float:
-    return state.calibration.factor * estimate + state.calibration.unexplained
-
-
-def _expected(state: PacerState, average: Average) -> Callable[[float, float], float]:
-    """From a level and the present slot's spend at it: the average's measured spend, with that slot added."""
-    curve, weight = curve_of(average.spends, state.demand.centre), average.weight
-    return lambda level, now: _measured(state, (curve.at(level) * weight + now) / (weight + 1))
+Rule = FixedPeriods | RollingPeriod

@@ -56,7 +56,7 @@ class SpendCurve:
                 return Choice(near, stride, settled=False)
         return self._stride_out(excess, near, stride)
 
-    def survey(self, centre: float, turn: int) -> None:
+    def sample(self, centre: float, turn: int) -> None:
         """Use the trials that are left on the knots that later slots may need, nearest first or else in turns."""
         inner = (knot for knot in knots(centre) if knot % 0.5 == 0 and LOWEST < knot < self.top)
         wanted = [self.top, LOWEST, *sorted(inner, key=lambda knot: abs(knot - centre))]
@@ -89,7 +89,7 @@ class SpendCurve:
             if self._left < AMPLE_TRIALS:
                 guess = self._guess(excess)
                 if abs(guess - near) < FINEST / 2 and math.isclose(*self.estimates([guess, near]), rel_tol=0.1):
-                    return Choice(guess, FINEST)  # Near enough: a scarce trial is of more use in the survey.
+                    return Choice(guess, FINEST)  # Near enough: a scarce trial is of more use as a sample.
                 stride = max(stride, min(1.2 * abs(guess - near), 4.0))
             if self._left <= 0:  # Going on unseen is safe upwards only.
                 level = min(near + stride, self.top) if rising else max(near - min(stride / 4, 0.25), LOWEST)

@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 
 from edgesteer_controller.budget.history import Amount, History
+from edgesteer_controller.budget.season import Season
 
 STATE_VERSION = 1
 MAX_AMOUNT = 1e100
@@ -37,14 +38,16 @@ class Average(msgspec.Struct, frozen=True):
 class SpendHistory(msgspec.Struct, frozen=True):
     """What past slots would have spent, at the knots around the level `centre`.
 
-    `most_least` is the most that a slot spent, of late, at the highest price.
+    At the highest price, slots have of late spent `least` on average and `most_least` at most. For `idle_slots`, none
+    would have spent anything at any price.
     """
 
     centre: Level = 0.0
     last: Spends = ()
-    recent: Average = Average()
     usual: Average = Average()
+    least: Amount = 0.0
     most_least: Amount = 0.0
+    idle_slots: Amount = 0.0
 
 
 class Calibration(msgspec.Struct, frozen=True):
@@ -56,9 +59,15 @@ class Calibration(msgspec.Struct, frozen=True):
     estimated: Amount = 0.0
     estimates: Spends = ()
 
+    def measure(self, estimate: float) -> float:
+        return self.factor * estimate + self.unexplained
+
 
 class PacerState(msgspec.Struct, frozen=True):
-    """`level` is the last choice, `stride` the first step of the next search, and `turn` counts choices, in a ring."""
+    """`level` is the last choice, `stride` the first step of the next search, and `turn` counts choices, in a ring.
+
+    `burst` is the most that spend has lately run ahead of the budget.
+    """
 
     version: int = STATE_VERSION
     books: Books = Books()
@@ -67,3 +76,5 @@ class PacerState(msgspec.Struct, frozen=True):
     level: Level = LOWEST
     stride: Annotated[float, msgspec.Meta(gt=0, le=HIGHEST)] = 4.0
     turn: Annotated[int, msgspec.Meta(ge=0)] = 0
+    burst: Amount = 0.0
+    season: Season = Season()

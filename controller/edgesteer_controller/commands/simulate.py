@@ -1,5 +1,6 @@
 """`edgesteer simulate`: replay a scenario under one policy or several."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from edgesteer_controller.research.simulation.scenario import Scenario
 
 _MAX_BUDGETS = 100
+_NEXT_POLICY = r",(?=\s*[a-z]+\s*(?:[,:]|$))"  # and not the next option, or a decimal comma
 
 
 @click.command()
@@ -23,7 +25,7 @@ _MAX_BUDGETS = 100
     "policies",
     metavar="P",
     multiple=True,
-    help="exact (default), hh, il, myopic, kg, ns, lbs, sh, drl, or all. Repeat it to compare. Options: kg:k=10.",
+    help="exact (default), hh, il, myopic, kg, ns, lbs, sh, drl, or all nine; bucket. Repeat to compare. Options: kg:k=10.",
 )
 @click.option("--generator", metavar="NAME", help="Use a built-in scenario: paper, daily, bursts or surges.")
 @click.option("--sites", type=click.IntRange(min=1), help="The generator's number of sites.  [default: 5]")
@@ -33,6 +35,7 @@ _MAX_BUDGETS = 100
 @click.option("--model", metavar="NAME", help="The delay model, in place of the scenario's: shared, printed or queue.")
 @click.option("--budget", metavar="COST", help="The budget for each slot, in place of the scenario's.")
 @click.option("--period-slots", metavar="N", help="The span over which the budget must hold.")
+@click.option("--period", metavar="KIND", help="fixed, or rolling: the budget holds over every span of that length.")
 @click.option("--v", "v", metavar="V", help="auto, or a number for the paper's rule.")
 @click.option("--hindsight", is_flag=True, help="Also show the least delay that knowing every slot would allow.")
 @click.option("--sweep", metavar="BUDGETS", help="Run at each of these budgets, such as 0,10,20,40; or auto.")
@@ -89,7 +92,7 @@ def _policies(scenario: "Scenario", texts: tuple[str, ...]) -> list[str]:
     from edgesteer_controller.research.simulation.policies import POLICIES, PolicyChoice
     from edgesteer_controller.research.simulation.runner import prepare
 
-    listed = [word for text in texts or ["exact"] for word in ([text] if ":" in text else text.split(","))]
+    listed = [word for text in texts or ["exact"] for word in re.split(_NEXT_POLICY, text, flags=re.IGNORECASE)]
     words = [each for word in listed for each in (POLICIES if word.strip().lower() == "all" else [word])]
     chosen = list(dict.fromkeys(PolicyChoice.parse(word).text for word in words))
     for policy in chosen:

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from edgesteer_common.config.values import Rate
 from edgesteer_controller.budget import Pacer, PacerState
+from edgesteer_controller.budget.pacer import LIVE_LATE_SLOTS
 from edgesteer_controller.live.accounting import periods
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import BudgetChange, Checkpoint
@@ -49,6 +50,8 @@ class Spending:
     def charge(self, cost: float, elapsed_s: float, unix_s: float | None = None) -> None:
         """`unix_s` is the time of day. While it is unknown or absurd, the books reckon it from the last likely one."""
         state = self._state
+        if state.paused:
+            self.pacer.ignore_choices()
         self.pacer.charge(cost, elapsed_s / self._slot_s)
         state.pacer = self.pacer.state
         state.total_spend = min(state.total_spend + cost, 1e18)
@@ -119,4 +122,5 @@ class Spending:
     def _pacer(self, state: PacerState | None) -> Pacer:
         per_s, period = self._paced_per_s(), self._period
         per_slot = None if per_s is None else per_s * self._slot_s
-        return Pacer(per_slot, period.length_s / self._slot_s, self._v, state, aim=_AIM, rolling=not period.fixed)
+        slots, rolling = period.length_s / self._slot_s, not period.fixed
+        return Pacer(per_slot, slots, self._v, state, aim=_AIM, rolling=rolling, late_slots=LIVE_LATE_SLOTS)

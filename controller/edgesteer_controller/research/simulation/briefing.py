@@ -12,6 +12,7 @@ class Briefing(NamedTuple):
     v: float | Literal["auto"]
     seed: int
     backlog: float
+    rolling: bool = False
 
     def slots_left(self, slot: int) -> int:
         """How many slots of the period are still to be planned, this one included."""

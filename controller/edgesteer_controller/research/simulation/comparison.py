@@ -60,7 +60,7 @@ def default_sweep(scenario: Scenario) -> list[float]:
 def _result(
     scenario: Scenario, policy: str, run: Run, best: FrontierPoint | None, least: Callable[[], float]
 ) -> Result:
-    worst = max(float(run.cost[period.start : period.stop].mean()) for period in scenario.periods())
+    worst = scenario.worst_cost(run.cost)
     budget = scenario.budget
     unmeetable = budget is not None and worst > budget and least() > budget * (1 + ROUNDING)
     return Result(

@@ -7,6 +7,8 @@ the price that finds a point between them, if there is one, so the search needs 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from edgesteer_controller.problem.data import Problem, Solution
 from edgesteer_controller.problem.validation import MAX_NUMBER
 from edgesteer_controller.research.simulation.scenario import Scenario
@@ -53,7 +55,8 @@ def within(problem: Problem, limit: float, solver: Callable[[Problem], Solution]
 def hindsight(scenario: Scenario) -> FrontierPoint:
     """Mean cost and delay of the best plans for someone who knows every slot: no policy within the budget is faster.
 
-    A period whose budget cannot be met gets its cheapest plans.
+    A period whose budget cannot be met gets its cheapest plans. Rolling periods are held to the fixed ones' budgets
+    only, which is still a bound.
     """
     periods = [_best_for_period(scenario, period) for period in scenario.periods()]
     return FrontierPoint(*(sum(values) / scenario.slots for values in zip(*periods, strict=True)))
@@ -63,13 +66,13 @@ def least_budget(scenario: Scenario) -> float:
     """The smallest budget, for each slot, that every period could meet."""
     if scenario.fleet.energy_factor == 0 and scenario.capacity_hz.all():
         return 0.0
-    return max(_totals(scenario, period, 0.0, 1.0).cost / len(period) for period in scenario.periods())
+    return scenario.worst_cost(np.array([solve(each.repriced(0.0, 1.0)).cost for each in scenario.problems()]))
 
 
 def _best_for_period(scenario: Scenario, period: range) -> FrontierPoint:
     if scenario.budget is None:
         return _totals(scenario, period, 1.0, 0.0)
-    limit = scenario.budget * len(period)
+    limit = scenario.allowed(period)
     cheap, dear = _neighbours(lambda v, backlog: _totals(scenario, period, v, backlog), limit)
     if dear.cost <= cheap.cost or limit <= cheap.cost:
         return cheap

@@ -58,7 +58,8 @@ def print_table(scenario: Scenario, results: Sequence[Result]) -> None:
     for result in results:
         table.add_row(*(Text(cell(result)) for cell in columns.values()))
     console = Console(highlight=False, markup=False, emoji=False, width=200)
-    period = f" over every {scenario.period_slots:,} slots" if scenario.period_slots else ""
+    span = "any" if scenario.period == "rolling" else "every"
+    period = f" over {span} {scenario.period_slots:,} slots" if scenario.period_slots else ""
     console.print(
         f"{scenario.name}: {len(scenario.sites)} sites, {scenario.slots:,} slots, {scenario.fleet.model} model, "
         f"v = {shown(scenario.v)}. Budget and cost are for each slot{period}."

@@ -1,4 +1,4 @@
-"""The nine policies by name: three solvers under the budget's price, and the paper's six baselines."""
+"""The policies by name: three solvers under the budget's price, the paper's six baselines, and a token bucket."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,10 +10,12 @@ import numpy as np
 from edgesteer_common.config.settings import convert
 from edgesteer_common.errors import UserError
 from edgesteer_common.solvers import SOLVERS
+from edgesteer_controller.budget import Pacer
 from edgesteer_controller.problem import validation
 from edgesteer_controller.problem.data import Problem, Solution
 from edgesteer_controller.research.simulation import genetic
 from edgesteer_controller.research.simulation.briefing import Briefing, Policy
+from edgesteer_controller.research.simulation.bucket import BucketOptions, TokenBucket
 from edgesteer_controller.research.simulation.frontier import within
 from edgesteer_controller.research.simulation.priced import Priced
 from edgesteer_controller.research.simulation.shares import local_plan, plan_by_shares
@@ -35,7 +37,7 @@ class PolicyChoice(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "PolicyChoice":
         word, _, rest = text.partition(":")
-        name = validation.choice("--policy", word, POLICIES)
+        name = validation.choice("--policy", word, tuple(_BUILDERS))
         pairs = [pair.partition("=") for pair in re.split(r",(?=\s*\w+\s*=)", rest) if pair.strip()]
         if not all(equals for _, equals, _ in pairs):
             validation.refuse("--policy", text, "write options as name:key=value,key=value, such as kg:k=10")
@@ -66,18 +68,24 @@ def _solver(choice: PolicyChoice, briefing: Briefing, fleet: Problem) -> Policy:
 
 def _myopic(_choice: PolicyChoice, briefing: Briefing, _fleet: Problem) -> Policy:
     """The least delay that the period's budget so far, less the spend so far, pays for."""
-    saved = 0.0
+    saved, books = 0.0, Pacer(briefing.budget, briefing.period_slots, late_slots=0)
 
     def plan(slot: int, problem: Problem) -> Solution:
         nonlocal saved
         saved = (saved if slot % briefing.period_slots else 0.0) + (
             np.inf if briefing.budget is None else briefing.budget
         )
-        solution = within(problem, saved)
+        solution = within(problem, min(saved, books.room()) if briefing.rolling and briefing.budget else saved)
         saved -= solution.cost
+        if briefing.rolling:
+            books.charge(solution.cost)
         return solution
 
     return plan
+
+
+def _bucket(choice: PolicyChoice, briefing: Briefing, _fleet: Problem) -> Policy:
+    return TokenBucket(briefing, choice.settings(BucketOptions))
 
 
 def _k_greedy(choice: PolicyChoice, _briefing: Briefing, _fleet: Problem) -> Policy:
@@ -122,5 +130,7 @@ _BUILDERS: dict[str, Callable[[PolicyChoice, Briefing, Problem], Policy]] = {
     "lbs": _load_balanced,
     "sh": _standard_heuristic,
     "drl": _reinforcement,
+    "bucket": _bucket,
 }
-POLICIES = tuple(_BUILDERS)
+POLICIES = tuple(name for name in _BUILDERS if name != "bucket")
+"""The paper's nine, which `all` stands for."""

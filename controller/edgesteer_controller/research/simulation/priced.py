@@ -22,7 +22,9 @@ class Priced:
         self._briefing = briefing
         self._solver = solver
         start = PacerState(books=Books(backlog=briefing.backlog))
-        self._pacer = Pacer(briefing.budget, briefing.period_slots, briefing.v, start, rolling=False)
+        self._pacer = Pacer(
+            briefing.budget, briefing.period_slots, briefing.v, start, rolling=briefing.rolling, late_slots=0
+        )
         self._last: Solution | None = None
         self._last_estimate: Solution | None = None
 
@@ -37,7 +39,7 @@ class Priced:
             self._pacer.probes = 24 if problem.sites <= _LARGE_FLEET_SITES or slot == 0 else 8
             price = self._pacer.choose(lambda price: self._estimate(problem.repriced(1.0, price)), slots_left)
             solution = solver(problem.repriced(1.0, price))
-            limit = self._limit(slot, slots_left)
+            limit = self._limit(slots_left)
             self._last = solution if limit is None or solution.cost <= limit else within(problem, limit, solver)
         self._pacer.charge(self._last.cost)
         return self._last
@@ -46,9 +48,7 @@ class Priced:
         self._last_estimate = solve(problem, warm_start=self._last_estimate)
         return self._last_estimate.cost
 
-    def _limit(self, slot: int, slots_left: int) -> float | None:
-        """The most that this slot may spend, if the later ones spend their least."""
+    def _limit(self, slots_left: int) -> float | None:
         if self._briefing.budget is None or not (self._pacer.can_be_met or slots_left == 1):
             return None
-        period_budget = self._briefing.budget * (slot % self._briefing.period_slots + slots_left)
-        return period_budget - self._pacer.spent - (slots_left - 1) * self._pacer.least_per_slot
+        return self._pacer.room(slots_left)

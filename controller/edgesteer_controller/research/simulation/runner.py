@@ -42,7 +42,8 @@ def prepare(scenario: Scenario, policy: str, seed: int = 0) -> Policy:
     """A fresh policy for one run of the scenario. Bad options are refused here, and compiling is done here."""
     choice, first = PolicyChoice.parse(policy), scenario.problem(0)
     period_slots = scenario.period_slots or scenario.slots
-    briefing = Briefing(scenario.budget, period_slots, scenario.slots, scenario.v, seed, scenario.backlog)
+    rolling = scenario.period == "rolling"
+    briefing = Briefing(scenario.budget, period_slots, scenario.slots, scenario.v, seed, scenario.backlog, rolling)
     built = choice.build(briefing, first)
     if choice.name not in ("ns", "lbs", "drl"):
         warm_up("exact")

@@ -17,7 +17,7 @@ from edgesteer_common.names import Name
 from edgesteer_common.reporting.tables import Trace, read_trace
 from edgesteer_controller.problem import validation
 from edgesteer_controller.problem.data import Floats, Infeasible, Problem
-from edgesteer_controller.research.simulation.scenario import Scenario
+from edgesteer_controller.research.simulation.scenario import Period, Scenario
 from edgesteer_controller.solvers.interface import check_solvable
 
 MAX_SCENARIO_BYTES = 128 * 2**20
@@ -54,6 +54,7 @@ class Overrides(msgspec.Struct):
     model: Model | None = None
     budget: Budget | None = None
     period_slots: PeriodSlots | None = None
+    period: Period | None = None
     v: V | None = None
 
     def applied(self, scenario: Scenario) -> Scenario:
@@ -62,6 +63,7 @@ class Overrides(msgspec.Struct):
             fleet=replace(scenario.fleet, model=self.model or scenario.fleet.model),
             budget=scenario.budget if self.budget is None else self.budget,
             period_slots=self.period_slots or scenario.period_slots,
+            period=self.period or scenario.period,
             v=self.v.value if self.v else scenario.v,
         )
         if self.model:
@@ -84,6 +86,7 @@ class _File(msgspec.Struct):
     capacity_trace: Path | None = None
     budget: Budget | None = None
     period_slots: PeriodSlots | None = None
+    period: Period = "fixed"
     v: V = V("auto")
     energy_factor: float = 0.0
     rtt_s: Any = 0.0
@@ -125,6 +128,7 @@ def load_scenario(path: Path) -> Scenario:
         settings.period_slots,
         settings.v.value,
         files=(path, trace.path, *filter(None, [settings.capacity_trace])),
+        period=settings.period,
     )
     _check_slots(str(path), scenario)
     return scenario
