@@ -7,6 +7,7 @@ from collections import deque
 import numpy as np
 
 from edgesteer_controller.budget import Pacer
+from edgesteer_controller.budget.pacer import LIVE_LATE_SLOTS
 
 BUDGET = 25.0
 SHAPES = {
@@ -28,11 +29,12 @@ def run_plant(
     late=1,
     noise=0.1,
     seed=0,
+    rolling=True,
 ):
     """Each slot's spend and price. Of the time in periods, `demand` gives the spend at no price in budgets, `worth`
     the scale of prices, and `factor` the ratio of true spend to the estimate."""
     chance = random.Random(seed)
-    pacer = Pacer(BUDGET, period, probes=probes, aim=0.96)
+    pacer = Pacer(BUDGET, period, probes=probes, aim=0.96, rolling=rolling, late_slots=LIVE_LATE_SLOTS)
     on_the_way = deque([0.0] * late)
     spends, prices = [], []
     for slot in range(round(period * periods)):

@@ -33,7 +33,7 @@ def learned(demand: SpendHistory, spend_curve: SpendCurve, centre: float) -> Spe
 
 
 def faded(demand: SpendHistory, slots: float, memory_slots: float, period_slots: float) -> SpendHistory:
-    """The demand `slots` later. A lull of a whole period is no part of any cycle, so it says nothing of what follows."""
+    """The demand `slots` later. A lull of a whole period is part of no cycle, and says nothing of what follows."""
     kept = math.exp(-slots / memory_slots)
     least = min(demand.usual.spends, default=0.0)
     weight = 0.0 if demand.idle_slots > max(period_slots, memory_slots) else demand.usual.weight * kept

@@ -31,7 +31,7 @@ def excess_of(state: PacerState, rule: Rule, slots_left: float) -> Excess:
     def excess(level: float, estimate: float) -> float:
         now = calibration.measure(estimate)
         later = calibration.measure((usual.at(level) * weight + estimate) / (weight + 1))
-        later = max(later, rule.least_share * min(now, rule.budget_per_slot))
+        later = max(later, min(now, rule.least_share * rule.budget_per_slot))
         over = float((now_share * now + usual_share * later - allowed).max())
         return min(over, now - floor) if floor else over
 

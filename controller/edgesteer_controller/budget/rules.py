@@ -12,9 +12,10 @@ from edgesteer_controller.budget.state import PacerState
 _HORIZONS = np.linspace(0, 1, 25) ** 2  # as shares of the period; the near ones bind most sharply
 _WIDEST_SPAN = 0.02  # of the period: no span of the history is longer, unless it was charged whole
 _CATCH_UP, _MOST_CATCH_UP = 4.0, 0.15
-"""Budget that leaves a rolling period unspent is lost, so a shortfall raises the pace by 4 times its share, up to 15%."""
+"""What a rolling period leaves unspent is lost, so a shortfall raises the pace by 4 times its share, up to 15%."""
 _LEAST_MEMORY_SLOTS = 10.0
 _LEAN = 0.05  # at a fixed period's start: spending too fast can be made up for, but what is left at its end is lost
+_MANY_SPANS = 2.0  # any of a rolling period's spans may be the unlucky one, so each keeps this much more in hand
 _SPARE = 0.05  # of the budget, which may lie unused beyond what the largest recent burst took
 
 
@@ -43,14 +44,13 @@ class FixedPeriods:
 
     def allowance(self, state: PacerState, slots_left: float, pending: float) -> Allowance:
         """`pending` is the spend of the slots that are not charged yet."""
-        books, demand, pace = state.books, state.demand, self.aim * self.budget_per_slot
+        books, pace = state.books, self.aim * self.budget_per_slot
         amount = pace * (books.elapsed_slots + slots_left) - books.spent - pending
         slots = slots_left - self.late_slots
         if self.late_slots and slots < 1:  # This slot will be charged to the next period.
             amount, slots = pace * (self.period_slots + slots), self.period_slots + slots
-        unavoidable = max(demand.most_least - min(demand.usual.spends, default=0.0), 0.0)
         slots = max(slots, 1.0)
-        amount = (amount - unavoidable * math.sqrt(slots - 1)) * (1 + _LEAN * (slots - 1) / self.period_slots)
+        amount = (amount - _least_spread(state) * math.sqrt(slots - 1)) * (1 + _LEAN * (slots - 1) / self.period_slots)
         return Allowance(np.array([slots]), np.array([amount]))
 
     def room(self, state: PacerState, slots_left: float, least: float) -> float:
@@ -68,7 +68,7 @@ class RollingPeriod:
     aim: float
     late_slots: int
 
-    least_share = 0.25  # of the even pace, kept for each later slot: a burst may prove to be a lasting rise
+    least_share = 0.5  # of the even pace, kept for each later slot: a burst may prove to be a lasting rise
 
     @property
     def memory_slots(self) -> float:
@@ -84,13 +84,15 @@ class RollingPeriod:
         slots = np.maximum(self._horizons(), 1 + 2 * self.late_slots)  # a correction in fewer slots would ring
         rooms = self._rooms(history, slots + self.late_slots) - pending
         amounts = rooms + (catch_up - budget + pace * period) * (slots - 1) / period
+        amounts -= _MANY_SPANS * _least_spread(state) * np.sqrt(slots - 1)
         idle = unspent - _SPARE * budget - state.burst
         return Allowance(slots, amounts, max(min(float((rooms / slots).min()), idle), 0.0))
 
     def room(self, state: PacerState, slots_left: float, least: float) -> float:
         """The most that the present slot may spend, if each later one spends `least`."""
         slots = self._horizons()
-        return float((self._rooms(state.books.history, slots) - (slots - 1) * least).min())
+        later = (slots - 1) * least + _MANY_SPANS * _least_spread(state) * np.sqrt(slots - 1)
+        return float((self._rooms(state.books.history, slots) - later).min())
 
     def _horizons(self) -> Floats:
         return 1 + np.round(max(self.period_slots - self.late_slots - 1, 0.0) * _HORIZONS)
@@ -99,6 +101,11 @@ class RollingPeriod:
         """What the next `slots` may spend, for the span that ends with them to stay within its budget."""
         past = history.spent_at_most(self.period_slots - slots, _WIDEST_SPAN * self.period_slots)
         return self.budget_per_slot * np.maximum(self.period_slots, slots) - past
+
+
+def _least_spread(state: PacerState) -> float:
+    """How far a slot's unavoidable spend has been above its mean. Many slots' adds up as the root of their number."""
+    return max(state.demand.most_least - min(state.demand.usual.spends, default=0.0), 0.0)
 
 
 Rule = FixedPeriods | RollingPeriod

@@ -22,7 +22,7 @@ class Season(msgspec.Struct, frozen=True):
     open_slots: Amount = 0.0
 
     def extended(self, demand: float, slots: float, period_slots: float) -> "Season":
-        """After `slots` more with `demand` each. A month may be shorter than the last, but another period starts anew."""
+        """After `slots` more with `demand` each. Months differ in length; any greater change of period starts anew."""
         if not 0.85 < self.period_slots / period_slots < 1.15 or slots > period_slots:
             return Season(period_slots)
         width, parts, part, age = period_slots / _PARTS, self.parts, self.open_part, self.open_slots

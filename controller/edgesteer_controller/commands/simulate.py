@@ -25,7 +25,7 @@ _NEXT_POLICY = r",(?=\s*[a-z]+\s*(?:[,:]|$))"  # and not the next option, or a d
     "policies",
     metavar="P",
     multiple=True,
-    help="exact (default), hh, il, myopic, kg, ns, lbs, sh, drl, or all nine; bucket. Repeat to compare. Options: kg:k=10.",
+    help="exact (default), hh, il, myopic, kg, ns, lbs, sh, drl, all, or bucket. Repeat it. Options: kg:k=10.",
 )
 @click.option("--generator", metavar="NAME", help="Use a built-in scenario: paper, daily, bursts or surges.")
 @click.option("--sites", type=click.IntRange(min=1), help="The generator's number of sites.  [default: 5]")

@@ -85,9 +85,9 @@ def test_fractions_of_slots_end_a_period_on_time():
 
 def test_a_restored_pacer_goes_on_exactly_as_the_first_would():
     first = Pacer(10, 30)
-    drive(first, 45)
+    drive(first, 300)
     saved = msgspec.msgpack.encode(first.state)
-    assert len(saved) < 2000
+    assert len(saved) < 7000
     assert drive(Pacer(10, 30, state=msgspec.msgpack.decode(saved, type=PacerState)), 20) == drive(first, 20)
 
 
@@ -98,6 +98,16 @@ def test_a_saved_state_serves_a_new_budget_or_period(budget, period):
     new = Pacer(budget, period, state=old.state)
     assert new.spent == pytest.approx(10 * (15 % period), rel=0.05)
     assert spend_at(drive(new, 120)[-1]) == pytest.approx(budget, rel=0.15)
+
+
+@pytest.mark.parametrize(("budget", "period"), [(0, 100), (10, 2), (None, 100)])
+def test_a_brief_change_of_budget_or_period_leaves_no_more_room_than_before(budget, period):
+    first = Pacer(10, 100)
+    first.charge(900, slots=30)
+    meanwhile = Pacer(budget, period, state=first.state)
+    for _ in range(5):
+        meanwhile.charge(0)
+    assert Pacer(10, 100, state=meanwhile.state, late_slots=0).room() == pytest.approx(100)
 
 
 def test_a_version_1_state_opens_and_a_newer_one_is_refused():

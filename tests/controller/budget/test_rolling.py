@@ -58,10 +58,12 @@ def test_a_month_of_seconds_keeps_its_pace_from_the_first_minute():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_price_has_no_saw_tooth_at_the_ends_of_periods(seed):
     """A pacer that must finish each period jumps up in some and down in others, which a mean over periods can hide."""
-    _, prices = run_plant(20, periods=21, late=2, seed=seed)
-    by_phase = prices[20:].reshape(20, 20)
-    assert np.ptp(by_phase.mean(axis=0)) < 0.08 * by_phase.mean()
-    assert by_phase.std(axis=0)[-3:].mean() < 2 * by_phase.std(axis=0)[3:10].mean()
+
+    def swing_at_the_end(rolling):
+        by_phase = np.log(run_plant(20, periods=21, late=2, seed=seed, rolling=rolling)[1][20:] + 0.1).reshape(20, 20)
+        return by_phase.std(axis=0)[-5:].mean() / by_phase.std(axis=0)[3:10].mean()
+
+    assert swing_at_the_end(rolling=True) < 1.3 < swing_at_the_end(rolling=False)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -75,11 +77,22 @@ def test_a_plant_that_works_one_shift_a_period_may_spend_the_budget_in_that_shif
     """An even pace would spend a third of it."""
     runs = [run_plant(120, periods=6, demand=lambda time: 8 if time % 1 < 1 / 3 else 0, seed=seed) for seed in SEEDS]
     shares = np.array([windows(spends, 120, skip_periods=3) for spends, _ in runs])
-    assert_held(shares, (0.6, BAND[1]))
-    assert shares.mean() > BAND[0]
+    assert_held(shares)
 
 
 def test_busy_slots_get_more_of_a_long_periods_budget_than_calm_ones():
     spends, _ = run_plant(400, periods=2, demand=lambda time: 7 if round(time * 400) % 20 < 10 else 1)
     busy, calm = spends[400:].reshape(20, 2, 10).mean(axis=(0, 2))
     assert busy > 3 * calm
+
+
+def test_a_rise_that_lasts_longer_than_any_burst_before_it_leaves_later_slots_a_share():
+    spends, _ = run_plant(600, periods=2, probes=6, demand=lambda time: 0.02 if time < 1 else 6)
+    assert spends[600:1050].reshape(5, 90).mean(axis=1).min() > 0.35 * BUDGET
+
+
+@pytest.mark.parametrize("plant", PLANTS)
+@pytest.mark.parametrize("late", [1, 2])
+def test_each_fixed_period_spends_its_budget_though_spend_is_known_late(plant, late):
+    spends, _ = run_plant(40, periods=4, probes=8, late=late, rolling=False, **PLANTS[plant])
+    assert_held(spends.reshape(4, 40).mean(axis=1)[1:] / BUDGET)

@@ -48,10 +48,38 @@ def test_auto_holds_the_budget_of_a_solver_that_spends_otherwise_than_estimated(
     assert simulate(scenario, policy).cost.reshape(6, 5).mean(axis=1).max() <= 1.01 * scenario.budget
 
 
-def test_auto_keeps_enough_for_forwarding_that_cannot_be_avoided():
+@pytest.mark.parametrize("period", ["fixed", "rolling"])
+def test_auto_keeps_enough_for_forwarding_that_cannot_be_avoided(period):
     """The budget is tight, and a period's last slots may bring more than the usual to the site with no server."""
     for seed in range(6):
         scenario = without_energy("paper", 60, seed=seed)
-        scenario = replace(scenario, capacity_hz=scenario.capacity_hz * [0, 1, 1, 1, 1], period_slots=20)
+        scenario = replace(scenario, capacity_hz=scenario.capacity_hz * [0, 1, 1, 1, 1], period_slots=20, period=period)
         budget = 1.15 * least_budget(scenario)
-        assert simulate(replace(scenario, budget=budget)).cost.reshape(3, 20).mean(axis=1).max() <= 1.0001 * budget
+        assert scenario.worst_cost(simulate(replace(scenario, budget=budget)).cost) <= 1.0001 * budget
+
+
+@pytest.mark.parametrize(("policy", "length"), [("exact", 7), ("exact", 300), ("bucket", 300), ("myopic", 40)])
+def test_no_span_of_a_rolling_period_is_over_its_budget(policy, length):
+    """At 300 slots the history no longer knows each slot apart."""
+    scenario = replace(without_energy("surges", 2 * length + 60), period_slots=length, period="rolling")
+    spans = np.convolve(simulate(scenario, policy).cost, np.ones(length), "valid") / (length * scenario.budget)
+    assert 0.9 < spans.max() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("period", ["fixed", "rolling"])
+def test_rare_bursts_get_the_spend_that_hindsight_gives_them(period):
+    """One slot in fifty is a burst. An even pace would leave most of their delay."""
+    calm = without_energy("paper", 300, match="high")
+    bursts = np.where(np.random.default_rng(1).random((300, 1)) < 0.02, [25, 1, 1, 1, 1], 1)
+    scenario = replace(calm, requests=calm.requests * bursts, budget=8.0, period_slots=150, period=period)
+    best_s = hindsight(scenario).delay_s
+    gap, myopic_gap = (simulate(scenario, policy).mean_delay_s / best_s - 1 for policy in ("exact", "myopic"))
+    assert 0 <= gap < myopic_gap / 2
+
+
+def test_the_token_bucket_spends_the_budget_in_any_units_but_less_well_than_the_pacer():
+    for unit in (1e-9, 1e9):
+        scenario = without_energy("paper", 100, cost_unit=unit)
+        bucket = simulate(scenario, "bucket")
+        assert 0.9 < bucket.mean_cost / scenario.budget <= 1 + 1e-9
+        assert simulate(scenario).mean_delay_s < bucket.mean_delay_s < simulate(scenario, "ns").mean_delay_s

@@ -83,3 +83,10 @@ def test_a_refused_run_overwrites_nothing(tmp_path):
     assert "already uses that file" in simulate(scenario, "--csv", trace).stderr
     assert simulate(scenario, "--plans", old, "--policy", "kg:k=0").exit_code == 1
     assert all(path.read_bytes() == (EXAMPLES / path.name).read_bytes() for path in (trace, old))
+
+
+def test_policies_with_options_can_be_listed_with_commas_under_rolling_periods():
+    options = ["--slots", 12, "--period-slots", 4, "--period", "Rolling", "--policy", "exact,kg:k=2,bucket:gain=2,5,ns"]
+    found = results(SHIFTS, *options)
+    assert [result["policy"] for result in found] == ["exact", "kg:k=2", "bucket:gain=2,5", "ns"]
+    assert found[0]["worst_period_cost"] <= found[0]["budget"]
