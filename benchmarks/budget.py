@@ -19,9 +19,10 @@ from edgesteer_common.reporting.tables import write_csv
 from edgesteer_controller.research.simulation.frontier import hindsight
 from edgesteer_controller.research.simulation.generators import GENERATORS, generate
 from edgesteer_controller.research.simulation.runner import simulate
-from edgesteer_controller.research.simulation.scenario import Scenario
+from edgesteer_controller.research.simulation.scenario import Period, Scenario
 from edgesteer_controller.research.simulation.scenario_file import load_scenario
 
+POLICIES: dict[Period, list[str]] = {"fixed": ["exact", "bucket", "myopic"], "rolling": ["exact", "bucket"]}
 GROWTH_SCENARIO = """
 trace = "demand.csv"
 budget = {budget}
@@ -72,7 +73,7 @@ def print_gaps(scenarios: list[Scenario]) -> None:
     print("| Scenario | Fixed | Bucket | Myopic | Rolling | Bucket | Worst spend |\n|---|---|---|---|---|---|---|")
     for scenario in scenarios:
         gaps, spends = [], []
-        for period, policies in (("fixed", ("exact", "bucket", "myopic")), ("rolling", ("exact", "bucket"))):
+        for period, policies in POLICIES.items():
             variant = replace(scenario, v="auto", period=period)
             best_s, runs = hindsight(variant).delay_s, [simulate(variant, policy) for policy in policies]
             gaps += [f"{run.mean_delay_s / best_s - 1:.2%}" for run in runs]

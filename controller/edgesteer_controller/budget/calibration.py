@@ -3,10 +3,13 @@
 import math
 from statistics import fmean
 
+from msgspec.structs import replace
+
 from edgesteer_controller.budget.rules import Rule
-from edgesteer_controller.budget.state import Calibration
+from edgesteer_controller.budget.state import MAX_AMOUNT, Calibration
 
 _MOST_FACTOR = 20.0
+_NOISE_MEMORY_SLOTS = 30
 
 
 def calibrated(old: Calibration, cost: float, slots: float, rule: Rule) -> Calibration:
@@ -21,9 +24,11 @@ def calibrated(old: Calibration, cost: float, slots: float, rule: Rule) -> Calib
     share = 2 / slots if slots > 2 else 1.0
     kept = math.exp(-slots * share / memory_slots)
     measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share
+    error = (cost - slots * old.measure(fmean(old.estimates))) / math.sqrt(max(slots, 1.0))
+    noise = math.sqrt(old.noise**2 + (min(abs(error), MAX_AMOUNT) ** 2 - old.noise**2) / _NOISE_MEMORY_SLOTS)
+    new = replace(old, measured=measured, estimated=estimated, noise=noise, unexplained=0.0)
     if measured > _MOST_FACTOR * estimated:  # The estimates foresee none of this, so no factor explains it.
-        unexplained = max(measured - old.factor * estimated, 0.0) / memory_slots
-        return Calibration(old.factor, unexplained, measured, estimated, old.estimates)
+        return replace(new, unexplained=max(measured - old.factor * estimated, 0.0) / memory_slots)
     inertia = rule.budget_per_slot / 2 or 1e-300
     factor = (measured + inertia) / (estimated + inertia / old.factor)
-    return Calibration(min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR), 0.0, measured, estimated, old.estimates)
+    return replace(new, factor=min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR))

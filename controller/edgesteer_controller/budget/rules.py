@@ -46,6 +46,8 @@ class FixedPeriods:
         """`pending` is the spend of the slots that are not charged yet."""
         books, pace = state.books, self.aim * self.budget_per_slot
         amount = pace * (books.elapsed_slots + slots_left) - books.spent - pending
+        margin = (self.budget_per_slot - pace) * self.period_slots
+        amount -= max(_unforeseen(state, self.late_slots) - margin, 0.0)
         slots = slots_left - self.late_slots
         if self.late_slots and slots < 1:  # This slot will be charged to the next period.
             amount, slots = pace * (self.period_slots + slots), self.period_slots + slots
@@ -83,7 +85,8 @@ class RollingPeriod:
         catch_up = min(max(_CATCH_UP * unspent, 0.0), _MOST_CATCH_UP * budget)
         slots = np.maximum(self._horizons(), 1 + 2 * self.late_slots)  # a correction in fewer slots would ring
         rooms = self._rooms(history, slots + self.late_slots) - pending
-        amounts = rooms + (catch_up - budget + pace * period) * (slots - 1) / period
+        margins = np.maximum((budget - pace * period) * (slots - 1) / period, _unforeseen(state, self.late_slots))
+        amounts = rooms - margins + catch_up * (slots - 1) / period
         amounts -= _MANY_SPANS * _least_spread(state) * np.sqrt(slots - 1)
         idle = unspent - _SPARE * budget - state.burst
         return Allowance(slots, amounts, max(min(float((rooms / slots).min()), idle), 0.0))
@@ -101,6 +104,11 @@ class RollingPeriod:
         """What the next `slots` may spend, for the span that ends with them to stay within its budget."""
         past = history.spent_at_most(self.period_slots - slots, _WIDEST_SPAN * self.period_slots)
         return self.budget_per_slot * np.maximum(self.period_slots, slots) - past
+
+
+def _unforeseen(state: PacerState, late_slots: int) -> float:
+    """What noise may add before a change of price can answer it."""
+    return state.calibration.noise * late_slots
 
 
 def _least_spread(state: PacerState) -> float:

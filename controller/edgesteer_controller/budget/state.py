@@ -51,13 +51,14 @@ class SpendHistory(msgspec.Struct, frozen=True):
 
 
 class Calibration(msgspec.Struct, frozen=True):
-    """Measured spend is about `factor` times the estimate, plus `unexplained` a slot."""
+    """Measured spend is about `factor` times the estimate, plus `unexplained` a slot, give or take `noise`."""
 
     factor: Annotated[float, msgspec.Meta(ge=0.01, le=100)] = 1.0
     unexplained: Amount = 0.0
     measured: Amount = 0.0
     estimated: Amount = 0.0
     estimates: Spends = ()
+    noise: Amount = 0.0
 
     def measure(self, estimate: float) -> float:
         return self.factor * estimate + self.unexplained
