@@ -50,7 +50,7 @@ class Routing:
     to its site only if that is among `peers`. Where those are keyed by server slot, `site_ids` says whose each is.
     """
 
-    upstream: Address | None
+    replicas: tuple[Address | None, ...]
     limit: int
     inbound_limit: int = UNBOUNDED
     max_in_flight: int | None = None
@@ -65,7 +65,6 @@ class Routing:
     trial_share: int = 0
     accepting: bool = True
     steered: bool = False
-    replicas: tuple[Address | None, ...] = ()
     site_ids: Mapping[str, str] = field(default_factory=dict)
 
     def choose(self, in_flight: Mapping[str, int], up: Container[str], draws: tuple[int, int, int]) -> str | None:

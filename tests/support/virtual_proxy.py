@@ -26,7 +26,7 @@ class Call:
 class VirtualProxy:
     def __init__(self, site):
         self.site, self.world = site, site.world
-        self.routing = Routing(Address("service:3"), limit=400)
+        self.routing = Routing((Address("service:3"),), limit=400)
         self.in_flight = Counter()
         self._queue, self._at_service, self._busy_until = deque(), 0, 0.0
         self.restart()

@@ -71,7 +71,7 @@ def _routing(service: ServiceSettings, good: Mapping[Address, Reply]) -> Routing
         resolver.resolve(replica)
     resolver.wait(_WAIT_S)
     replicas = tuple(resolver.resolve(replica) if replica in good else None for replica in service.replicas)
-    return Routing(upstream=next(filter(None, replicas), None), limit=100, replicas=replicas)
+    return Routing(replicas, limit=100)
 
 
 def _await_health(driver: Driver, service: str) -> None:

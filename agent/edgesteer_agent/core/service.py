@@ -117,12 +117,11 @@ class Service:
         plan = fallback(self.plan, seen) if self.plan and self.state(now) == "fallback" else self.plan
         replicas, open_only = tuple(map(resolve, self._settings.replicas)), self.meter.open_only(LOCAL)
         local = Routing(
-            next(filter(None, replicas), None),
+            replicas,
             seen.limits.own + open_only,
             seen.limits.inbound + open_only,
             self._max_in_flight(),
             accepting=health != "failing" and not leaving,
-            replicas=replicas,
         )
         return route(local, plan, seen, resolve)
 

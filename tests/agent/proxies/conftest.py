@@ -34,7 +34,7 @@ class Gateway:
         self.settings = self.settings_with()
         folder.mkdir(parents=True)
         replicas = next(iter(self.settings.services.values())).replicas
-        self.routing = Routing(next(iter(replicas), None), limit=100, replicas=replicas)
+        self.routing = Routing(replicas, limit=100)
         self.timings = []
         self.driver = make_driver(self.settings)
         self.driver.actuator.start({SERVICE: self.routing})

@@ -25,7 +25,7 @@ from tests.support.traffic import Load, Service, begin, call, finish, open_webso
 
 CONFIG, GUARD_LINES = examples("existing-proxy.md", "haproxy")
 (SETTINGS,) = examples("existing-proxy.md", "toml")
-IDLE = Routing(None, limit=100)
+IDLE = Routing((), limit=100)
 PLAN = replace(IDLE, peers={"south": Address("127.0.0.1:1")}, weights={"south": SCALE}, steered=True)
 
 

@@ -47,7 +47,7 @@ def test_a_busy_answer_to_the_check_is_not_down_but_a_bad_one_is(gateway):
 def test_a_service_whose_backlog_is_full_is_not_down(gateway, settings):
     north = gateway("north", **settings)
     with socket.create_server(("127.0.0.1", 0), backlog=1) as busy:
-        north.steer(upstream=(at := Address.of(*busy.getsockname())), replicas=(at,))
+        north.steer(replicas=(Address.of(*busy.getsockname()),))
         wait_for(lambda: north.read().up.get(LOCAL), "the service to be seen up")
         waiting = [begin(north.port, method="GET") for _ in range(5)]
         north.await_in_flight(5)
@@ -76,7 +76,7 @@ def test_without_keep_alive_a_server_of_one_connection_is_never_locked(gateway, 
     north = gateway("north", keep_alive=False, **settings)
     with http.server.HTTPServer(("127.0.0.1", 0), OneAtATime) as server, ThreadPoolExecutor() as pool:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        north.steer(upstream=(at := Address.of(*server.server_address)), replicas=(at,))
+        north.steer(replicas=(Address.of(*server.server_address),))
         wait_for(lambda: north.read().up.get(LOCAL), "the service to be seen up")
         for _ in range(3):
             assert [answer.status for answer in pool.map(call, [north.port, north.peer_port] * 2)] == [200] * 4

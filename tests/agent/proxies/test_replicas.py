@@ -48,7 +48,7 @@ def test_each_replica_has_its_own_health_and_the_site_is_up_while_any_is(gateway
     second.scripts["/health"] = lambda handler: handler.send_error(500)
     wait_for(lambda: sites_of(north.port, 6) == {"c": 6}, "the sick replica to be left")
     assert north.read().up[LOCAL]
-    north.steer(upstream=north.routing.replicas[0], replicas=(*north.routing.replicas[:2], None))
+    north.steer(replicas=(*north.routing.replicas[:2], None))
     wait_for(lambda: not north.read().up[LOCAL], "the site to be seen down")
     served = sum(third.seen.values()) - third.seen[None]
     assert sites_of(north.port, 3) == {503: 3}

@@ -51,9 +51,9 @@ def test_a_service_gets_requests_only_if_its_certificate_is_trusted_and_bears_it
         settings = {"upstream_ca": str(ours.path), "host": "model.example:8443", "health_path": "/health"}
         north = gateway("north", upstream=f"https://{right}", **settings)
         for bad in (misnamed, untrusted):
-            north.steer(upstream=Address(right), replicas=(Address(right),))
+            north.steer(replicas=(Address(right),))
             wait_for(lambda: north.read().up[LOCAL] and status_of(north.port) == 200, "the service to be used")
-            north.steer(upstream=Address(bad), replicas=(Address(bad),))
+            north.steer(replicas=(Address(bad),))
             wait_for(lambda: not north.read().up[LOCAL], "the service to be seen down")
             assert status_of(north.port) == 503
     assert set(names) == {"model.example"}

@@ -53,7 +53,7 @@ class Scene:
         settings.state_dir.mkdir()
         driver = make_driver(settings)
         upstream = Address(fleet.services[name].address)
-        driver.actuator.start({"inspect": Routing(upstream, limit=100, replicas=(upstream,))})
+        driver.actuator.start({"inspect": Routing((upstream,), limit=100)})
         return driver
 
     def follow(self, peers, what, until=lambda report: True):

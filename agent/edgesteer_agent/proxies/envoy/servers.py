@@ -10,8 +10,7 @@ from edgesteer_common.config.values import Address
 
 
 def replicas_of(routing: Routing) -> dict[str, Address]:
-    replicas = routing.replicas or (routing.upstream,)
-    return {_replica_name(place): address for place, address in enumerate(replicas) if address}
+    return {_replica_name(place): address for place, address in enumerate(routing.replicas) if address}
 
 
 def servers_of(routing: Routing) -> dict[str, Address]:

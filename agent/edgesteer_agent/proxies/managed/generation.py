@@ -42,7 +42,7 @@ class Generation:
         """A retiring process may yet get one request on each connection. It keeps the replicas of its own settings."""
         if own := self.routings.get(service):
             with suppress(ProxyError):
-                self.apply(service, replace(routing, upstream=own.upstream, replicas=own.replicas))
+                self.apply(service, replace(routing, replicas=own.replicas))
 
     def retire(self) -> None:
         """One that does not answer is ended, since it would go on taking connections."""

@@ -24,7 +24,7 @@ class Setup:
     @cached_property
     def fingerprint(self) -> str:
         """Covers all that a running proxy cannot be told anew."""
-        idle = {name.id: Routing(upstream=None, limit=1) for name in self.settings.services}
+        idle = {name.id: Routing(replicas=(), limit=1) for name in self.settings.services}
         files = self._certificates | self.kind(self.settings, 0).files(idle)
         return hashlib.sha256(msgspec.json.encode(files)).hexdigest()
 
