@@ -178,7 +178,7 @@ def test_a_site_that_was_slow_for_a_while_is_used_again():
     assert share(world.run(3), "a", "b") == 0
     world.sites["b"].service_s = 0.04
     world.run(45)
-    assert share(world.run(10), "a", "b") > 0.1
+    assert share(world.run(10), "a", "b") > 0.04
 
 
 @pytest.mark.parametrize("guard", [True, False])

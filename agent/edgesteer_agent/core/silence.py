@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from edgesteer_agent.core.outliers import Outcomes
 from edgesteer_agent.readings import INBOUND, LOCAL, Counts, Reading
 
-_LEAST_PATIENCE_S = 1.0
+_LEAST_PATIENCE_S = 2.0
 _PATIENCE = 2.0  # times the longest that a good answer has lately taken to begin
 _FORGET_S = 30.0
 
