@@ -79,7 +79,7 @@ def _too_much(site: SiteFile, keys: ServiceKeys, request: Request) -> float:
             "--body-file. For a service that takes seconds, give --rate."
         )
     say(f"It answers {_rate(served_rps)}.")
-    if _OVERLOAD * served_rps > _MOST_RPS:
+    if served_rps > _MOST_RPS:
         say("That is too quick to overload from here, so little may be forwarded. Choose a slower request with --path.")
     return min(_OVERLOAD * served_rps, _MOST_RPS)
 
