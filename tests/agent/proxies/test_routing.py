@@ -144,8 +144,9 @@ def test_a_request_that_reached_a_service_is_never_sent_again(gateway, local_sha
             service.status = status
             service.extra_headers = "x-edgesteer-unsent: true\r\nx-envoy-overloaded: true\r\n"
         answer = call(north.port, headers={"x-envoy-retry-on": "5xx,reset"})
-        assert answer.status in (502, 503)
+        assert answer.status in (0, 502, 503)  # HAProxy 3 passes a hang-up on, if the connection had been idle
         assert north.service.seen[answer.id] + south.service.seen[answer.id] == 1
+    assert [timing.failed for timing in north.await_timings(2)] == [True, True]
     assert north.read().counts[LOCAL if local_share else "south"].errors == 2
 
 

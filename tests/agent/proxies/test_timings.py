@@ -1,13 +1,14 @@
 """What each real proxy tells of a request, and when it begins to count one."""
 
 import time
+from contextlib import closing
 
 import pytest
 
 from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
-from tests.support.traffic import begin, call, finish
+from tests.support.traffic import begin, call, connect, finish
 
 
 @pytest.fixture
@@ -133,3 +134,14 @@ def test_a_forward_that_expects_100_continue_counts_once(forwarding, is_chunked)
     reading = north.read()
     assert (reading.counts["south"].requests, reading.answers["south"]) == (1, 1)
     assert south.read().counts[INBOUND].requests == 1
+
+
+def test_a_service_that_hangs_up_on_a_kept_connection_fails_at_both_sites(forwarding):
+    north, south = forwarding
+    with closing(connect(north.port)) as kept:
+        assert call(kept).status == 200
+        south.service.status = "hang up"
+        assert call(kept).status != 200
+    for site in (north, south):
+        assert [timing.failed for timing in site.await_timings(2)] == [False, True]
+        assert sum(counts.errors for counts in site.read().counts.values()) == 1

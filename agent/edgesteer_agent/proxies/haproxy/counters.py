@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 
-from edgesteer_agent.proxies.haproxy.runtime_api import FINAL_ANSWERS, Row, number, server_counts, server_is_up
+from edgesteer_agent.proxies.haproxy.runtime_api import FINAL_ANSWERS, Row, dropped, number, server_counts, server_is_up
 from edgesteer_agent.proxies.managed.dialect import Stats
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
 from edgesteer_agent.readings import INBOUND, LOCAL, Counts
@@ -69,6 +69,18 @@ def service_stats(service: str, rows: Rows, table: Table) -> Stats:
     return stats
 
 
+def dropped_requests(rows: Rows) -> Counter[tuple[str, str]]:
+    """By service and destination. They have no timing line."""
+    found: Counter[tuple[str, str]] = Counter()
+    for (backend, server), row in rows.items():
+        service, _, role = backend.rpartition("-")
+        if role in ("home", "away") and server.startswith(("replica", "peer")):
+            found[service, LOCAL if role == "home" else server.removesuffix("-h2")] += dropped(
+                row, _requests_ended(row)
+            )
+    return found
+
+
 def _add_home(stats: Stats, service: str, rows: Rows, table: Table) -> None:
     """All requests share the replicas' servers, so that they share the cap. This site's are what the table leaves."""
     backend, again = (rows[f"{service}-home", name] for name in ("BACKEND", "again"))
@@ -100,9 +112,12 @@ def _total(servers: list[Row], *columns: str) -> int:
 
 
 def _ended(servers: list[Row]) -> Counts:
-    """Its requests are the attempts, less those that go on and those that were refused."""
-    each = (server_counts(row, number(row, "stot") - number(row, "scur", "wredis", "econ")) for row in servers)
-    return reduce(Counts.plus, each)
+    return reduce(Counts.plus, (server_counts(row, _requests_ended(row)) for row in servers))
+
+
+def _requests_ended(server: Row) -> int:
+    """Attempts, less those that go on and those that were refused."""
+    return number(server, "stot") - number(server, "scur", "wredis", "econ")
 
 
 def _tracked(entry: Counter[str]) -> Counts:

@@ -1,7 +1,7 @@
 """HAProxy, steered through one map entry for each service. templates/haproxy.cfg.j2 describes its config."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -13,6 +13,7 @@ from edgesteer_agent.proxies.haproxy.connections import any_at_work, any_open
 from edgesteer_agent.proxies.haproxy.entry import entry
 from edgesteer_agent.proxies.haproxy.hang_ups import HangUps
 from edgesteer_agent.proxies.haproxy.layout import Layout
+from edgesteer_agent.proxies.haproxy.retiring import retire
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number
 from edgesteer_agent.proxies.haproxy.sessions import copy_sessions
 from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
@@ -38,6 +39,8 @@ class HAProxy(Dialect):
         self._hang_ups = HangUps(self._socket)
         self._caps: dict[str, int | None] = {}
         self._last: dict[str, Stats] = defaultdict(Stats)
+        self._dropped: Counter[tuple[str, str]] | None = None
+        self._untimed: Counter[tuple[str, str]] = Counter()
 
     @cached_property
     def _pipe(self) -> TimingPipe:
@@ -48,6 +51,7 @@ class HAProxy(Dialect):
 
     def arguments(self) -> list[str]:
         """`-dMglobal` keeps freed buffers for the next request. `-x` takes over the old process's very sockets."""
+        self._dropped = Counter()
         arguments = ["-db", "-dMglobal", "-f", "haproxy.cfg"]
         if self.predecessor and self.predecessor._gives_sockets():
             arguments += ["-x", self.predecessor.named("haproxy.sock")]
@@ -95,10 +99,16 @@ class HAProxy(Dialect):
         for service in counters.services_in(rows):
             stats = counters.service_stats(service, rows, self._table(service))
             self._last[service] = counters.never_lower(stats, self._last[service])
+        dropped = counters.dropped_requests(rows)
+        before = dropped if self._dropped is None else self._dropped
+        self._untimed, self._dropped = self._untimed + (dropped - before), dropped | before
         return dict(self._last)
 
     def timings(self) -> Iterator[tuple[str, Timing]]:
-        return parse_timings(self._pipe.take())
+        untimed, self._untimed = self._untimed, Counter()
+        yield from parse_timings(self._pipe.take())
+        for service, destination in untimed.elements():
+            yield service, Timing(destination, time.time(), 0.0, status=0)
 
     def tend(self) -> None:
         self._pipe.drain()
@@ -108,10 +118,8 @@ class HAProxy(Dialect):
                 self._hold_cap(service)
 
     def retire(self) -> None:
-        """A soft stop would close the runtime socket too, and with it the last counts."""
-        for (proxy, kind), row in self._socket.rows().items():
-            if kind == "FRONTEND" and proxy.endswith(("-devices", "-peers")) and row["status"] != "STOP":
-                self._socket.tell(f"shutdown frontend {proxy}")
+        others = [path for path in self.folder.glob("haproxy*.sock") if path.name != self.named("haproxy.sock")]
+        retire(self._socket, map(HAProxySocket, others))
 
     def is_idle(self) -> bool:
         return not any_open(self._socket.ask("show fd"))

@@ -38,7 +38,15 @@ def number(row: Row, *columns: str) -> int:
 
 
 def server_counts(row: Row, requests: int) -> Counts:
-    return Counts(requests, number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp"))
+    return Counts(requests, number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp") + dropped(row, requests))
+
+
+def dropped(row: Row, ended: int) -> int:
+    """At least so many requests were closed by the server with no answer, and yet are neither errors nor logged.
+
+    HAProxy does that on a connection that it has used before, as the server might have closed it for being idle.
+    """
+    return max(ended - number(row, "hrsp_1xx", *FINAL_ANSWERS, "eresp", "cli_abrt"), 0)
 
 
 def server_is_up(row: Row) -> bool:

@@ -1,0 +1,29 @@
+"""Makes an HAProxy process stop listening. A soft stop would close its runtime socket too, with the last counts."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from edgesteer_agent.proxies.driver import ProxyError
+from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket
+
+
+def retire(process: HAProxySocket, others: Iterable[HAProxySocket]) -> None:
+    """HAProxy 3 keeps a stopped frontend's socket open for a successor. So one that has none is shut first."""
+    passed_on: set[str] = set()
+    for other in others:
+        with suppress(ProxyError):
+            passed_on.update(_listening(other).values())
+    for frontend, address in _listening(process).items():
+        if address and address not in passed_on:
+            process.ask(f"disable frontend {frontend}")
+        process.tell(f"shutdown frontend {frontend}")
+
+
+def _listening(process: HAProxySocket) -> dict[str, str]:
+    """The address of each frontend that takes devices or peers. The first release's config does not tell them."""
+    rows = process.rows()
+    return {
+        proxy: rows.get((proxy, "sock-1"), {}).get("addr", "")
+        for (proxy, kind), row in rows.items()
+        if kind == "FRONTEND" and proxy.endswith(("-devices", "-peers")) and row["status"] != "STOP"
+    }
