@@ -8,6 +8,7 @@ The table counts what the statistics do not tell apart. Its keys are:
     WHOSE-refused       requests that were answered 503 and reached no service
     WHOSE-faults        gRPC answers whose status is a server's fault
     WHOSE-abandoned     requests that the agent ended since their senders had hung up, which is no server's fault
+    devices-cut         the same in mid-answer, which HAProxy 3 counts as a 500 that a device got
 """
 
 import re
@@ -16,7 +17,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 
-from edgesteer_agent.proxies.haproxy.runtime_api import FINAL_ANSWERS, Row, dropped, number, server_counts, server_is_up
+from edgesteer_agent.proxies.haproxy.runtime_api import (
+    FINAL_ANSWERS,
+    Row,
+    number,
+    server_counts,
+    server_is_up,
+    unanswered,
+)
 from edgesteer_agent.proxies.managed.dialect import Stats
 from edgesteer_agent.proxies.managed.server_slots import SERVER_SLOTS
 from edgesteer_agent.readings import INBOUND, LOCAL, Counts
@@ -56,9 +64,10 @@ def replicas_up(service: str, rows: Rows) -> dict[str, bool]:
 def service_stats(service: str, rows: Rows, table: Table) -> Stats:
     devices, aside, turned_away = rows[f"{service}-devices", "FRONTEND"], table["aside"], table["aside-refused"]
     faults = sum(_faults(table, whose).errors for whose in ("own", *SERVER_SLOTS))
+    not_failed = aside["http_fail_cnt"] + turned_away["conn_cnt"] + table["devices-cut"]["conn_cnt"]
     stats = Stats(
         arrivals=number(devices, "req_tot") - aside["conn_cnt"] - turned_away["conn_cnt"],
-        failed=number(devices, "hrsp_5xx") + faults - aside["http_fail_cnt"] - turned_away["conn_cnt"],
+        failed=number(devices, "hrsp_5xx") + faults - not_failed,
     )
     _add_home(stats, service, rows, table)
     if up := replicas_up(service, rows):
@@ -69,15 +78,13 @@ def service_stats(service: str, rows: Rows, table: Table) -> Stats:
     return stats
 
 
-def dropped_requests(rows: Rows) -> Counter[tuple[str, str]]:
-    """By service and destination. They have no timing line."""
+def unanswered_by_place(rows: Rows) -> Counter[tuple[str, str]]:
     found: Counter[tuple[str, str]] = Counter()
     for (backend, server), row in rows.items():
         service, _, role = backend.rpartition("-")
         if role in ("home", "away") and server.startswith(("replica", "peer")):
-            found[service, LOCAL if role == "home" else server.removesuffix("-h2")] += dropped(
-                row, _requests_ended(row)
-            )
+            place = LOCAL if role == "home" else server.removesuffix("-h2")
+            found[service, place] += unanswered(row, _requests_ended(row))
     return found
 
 

@@ -17,6 +17,7 @@ from edgesteer_agent.proxies.haproxy.retiring import retire
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number
 from edgesteer_agent.proxies.haproxy.sessions import copy_sessions
 from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
+from edgesteer_agent.proxies.haproxy.unlogged import UnloggedRequests
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
@@ -39,8 +40,7 @@ class HAProxy(Dialect):
         self._hang_ups = HangUps(self._socket)
         self._caps: dict[str, int | None] = {}
         self._last: dict[str, Stats] = defaultdict(Stats)
-        self._dropped: Counter[tuple[str, str]] | None = None
-        self._untimed: Counter[tuple[str, str]] = Counter()
+        self._unlogged = UnloggedRequests()
 
     @cached_property
     def _pipe(self) -> TimingPipe:
@@ -51,7 +51,7 @@ class HAProxy(Dialect):
 
     def arguments(self) -> list[str]:
         """`-dMglobal` keeps freed buffers for the next request. `-x` takes over the old process's very sockets."""
-        self._dropped = Counter()
+        self._unlogged.note(Counter())
         arguments = ["-db", "-dMglobal", "-f", "haproxy.cfg"]
         if self.predecessor and self.predecessor._gives_sockets():
             arguments += ["-x", self.predecessor.named("haproxy.sock")]
@@ -99,16 +99,11 @@ class HAProxy(Dialect):
         for service in counters.services_in(rows):
             stats = counters.service_stats(service, rows, self._table(service))
             self._last[service] = counters.never_lower(stats, self._last[service])
-        dropped = counters.dropped_requests(rows)
-        before = dropped if self._dropped is None else self._dropped
-        self._untimed, self._dropped = self._untimed + (dropped - before), dropped | before
+        self._unlogged.note(counters.unanswered_by_place(rows))
         return dict(self._last)
 
     def timings(self) -> Iterator[tuple[str, Timing]]:
-        untimed, self._untimed = self._untimed, Counter()
-        yield from parse_timings(self._pipe.take())
-        for service, destination in untimed.elements():
-            yield service, Timing(destination, time.time(), 0.0, status=0)
+        return self._unlogged.add_to(parse_timings(self._pipe.take()), time.time())
 
     def tend(self) -> None:
         self._pipe.drain()

@@ -19,6 +19,7 @@ _HEAD = re.compile(r"^(0x[0-9a-f]+): \[[^\]]*\] id=(\d+) ", re.MULTILINE)
 _ENDS = re.compile(r" source=([0-9a-f.:]+):(\d+)\n(?s:.*?)frontend=.* addr=([0-9a-f.:]+):(\d+)\n")
 _IS_UNANSWERED = re.compile(r" res=\S+ \(.* total=0\)")
 _SENT = re.compile(r"frontend=(\S+)-(\w+) .*\n.*\n +server=(?:replica\d+|(peer\d+))(?s:.*) scb=\S+ [^\n]* state=EST ")
+_IS_VERSION_3 = re.compile(r" iobuf\.flags=")
 _IS_HTTP_1 = re.compile(r" co0=\S+ ctrl=\S+ xprt=\S+ mux=H1 ")
 
 
@@ -83,12 +84,14 @@ def _waiting(listing: str) -> Iterator[_Stream]:
         if " req.st=MSG_DONE " in details and _IS_HTTP_1.search(details) and (ends := _ENDS.search(details)):
             near, far = (ends[3], int(ends[4])), (ends[1], int(ends[2]))
             is_answered = not _IS_UNANSWERED.search(details)
-            yield _Stream(address, stream_id, near, far, is_answered, None if is_answered else _tally(details))
+            yield _Stream(address, stream_id, near, far, is_answered, _tally(details, is_answered))
 
 
-def _tally(details: str) -> tuple[str, str] | None:
+def _tally(details: str, is_answered: bool) -> tuple[str, str] | None:
     """See counters.py."""
     if not (sent := _SENT.search(details)):
         return None
     service, door, peer = sent.groups()
+    if is_answered:
+        return (f"{service}-home", "devices-cut") if door == "devices" and _IS_VERSION_3.search(details) else None
     return f"{service}-home", f"{peer or ('inbound' if door == 'peers' else 'own')}-abandoned"

@@ -38,15 +38,14 @@ def number(row: Row, *columns: str) -> int:
 
 
 def server_counts(row: Row, requests: int) -> Counts:
-    return Counts(requests, number(row, "bin", "bout"), number(row, "hrsp_5xx", "eresp") + dropped(row, requests))
+    """Before 3.0, a server that hangs up on a connection that was used before adds nothing to `eresp`."""
+    broken = max(number(row, "eresp"), unanswered(row, requests) - number(row, "cli_abrt"))
+    return Counts(requests, number(row, "bin", "bout"), number(row, "hrsp_5xx") + broken)
 
 
-def dropped(row: Row, ended: int) -> int:
-    """At least so many requests were closed by the server with no answer, and yet are neither errors nor logged.
-
-    HAProxy does that on a connection that it has used before, as the server might have closed it for being idle.
-    """
-    return max(ended - number(row, "hrsp_1xx", *FINAL_ANSWERS, "eresp", "cli_abrt"), 0)
+def unanswered(row: Row, ended: int) -> int:
+    """Of the requests that have ended, at least so many had no answer."""
+    return max(ended - number(row, "hrsp_1xx", *FINAL_ANSWERS), 0)
 
 
 def server_is_up(row: Row) -> bool:
