@@ -44,7 +44,7 @@ def test_reloads_under_load_fail_no_request_and_lose_no_count(gateway):
             answers.append(call(to))
         return answers
 
-    with ThreadPoolExecutor() as pool, closing(connect(north.port)) as kept:
+    with closing(connect(north.port)) as kept, ThreadPoolExecutor() as pool:
         senders = [pool.submit(send, to) for to in (north.port, north.port, kept)]
         try:
             for seconds in (30, 31):
