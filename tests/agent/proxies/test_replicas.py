@@ -1,11 +1,14 @@
 """Several replicas at one site, behind each real proxy."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
-from tests.support.traffic import Service, begin, finish, sites_of, websocket_offer
+from tests.support.traffic import Service, begin, call, finish, sites_of, websocket_offer
 
 
 @pytest.fixture
@@ -76,3 +79,17 @@ def test_a_forward_that_is_refused_waits_at_home_within_the_cap(gateway, replica
         assert not [name for head in replica.heads for name in head if "edgesteer" in name.lower()]
         assert all(head.get_all("x-forwarded-for") == ["127.0.0.1"] for head in replica.heads)
     assert (north.read().counts[LOCAL].requests, north.read().answers[LOCAL]) == (4, 4)
+
+
+def test_a_large_body_can_wait_for_a_replica(gateway, replicas):
+    north = gateway("north", upstream=[each.address for each in replicas])
+    north.steer(max_in_flight=1)
+    held = begin(north.port, "/hold", method="GET")
+    north.await_in_flight(1)
+    with ThreadPoolExecutor() as pool:
+        large = pool.submit(call, north.port, body=bytes(20_000_000))
+        north.await_in_flight(2)
+        time.sleep(0.3)
+        for replica in replicas:
+            replica.release.set()
+    assert (finish(held).status, len(large.result().body)) == (200, 20_000_000)

@@ -32,3 +32,14 @@ def test_an_offer_to_upgrade_is_timed_as_any_request_until_it_is_taken_up(gatewa
         assert websocket.recv(100) == b"still here"
         assert [timing.status for timing in north.await_timings(3)] == [0, 200, 0]
         assert north.read().counts[LOCAL].errors == 2
+
+
+def test_the_pace_of_an_upload_too_large_to_wait_for_is_told(gateway):
+    north = gateway("north")
+    upload = begin(north.port, headers={"content-length": 3_000_000})
+    for _ in range(6):
+        time.sleep(0.1)
+        upload.sendall(bytes(500_000))
+    assert len(finish(upload).body) == 3_000_000
+    (timing,) = north.await_timings(1)
+    assert not timing.is_whole and timing.upload_s >= 0.25

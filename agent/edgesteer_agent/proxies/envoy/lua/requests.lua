@@ -33,6 +33,16 @@ local function await_body(handle)
   return is_whole
 end
 
+-- A larger body cannot be waited for in part. The time that its start takes still tells the agent of a slow upload.
+local function time_upload(handle)
+  if (tonumber(handle:headers():get("content-length") or "") or 0) <= HELD_BYTES then return end
+  local began_ms, bytes = handle:timestamp(), 0
+  for chunk in handle:bodyChunks() do
+    bytes = bytes + chunk:length()
+    if bytes >= HELD_BYTES then return note(handle, "paced_ms", handle:timestamp() - began_ms) end
+  end
+end
+
 -- The request's `lane`, and the `server` that its connection has signed in to.
 local function describe(service, handle, is_aside)
   local caller, server = sign_ins.of(service, handle)
@@ -69,7 +79,8 @@ end
 -- Have the router try the destinations in turn, until one takes the request. After the last, Envoy refuses it.
 local function send(service, handle, destinations, request)
   note(handle, "kind", request.is_aside and "aside" or "work")
-  if destinations[1] == HOME and home.must_wait(service, request.lane) then
+  local must_wait = destinations[1] == HOME and home.must_wait(service, request.lane)
+  if must_wait then
     note(handle, "waiting", true)
     if home.wait(service, handle, request.lane, request.is_aside) then
       note(handle, "waiting", false)
@@ -80,6 +91,7 @@ local function send(service, handle, destinations, request)
   local groups = groups_of(service, handle, destinations, request)
   handle:streamInfo():dynamicMetadata():set("edgesteer.order", "priority_groups", groups)
   handle:clearRouteCache()
+  if not must_wait then time_upload(handle) end
 end
 
 -- A request for a local path is not in flight, so it has the limit's room less what its like have taken.
