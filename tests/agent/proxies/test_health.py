@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from edgesteer_agent.readings import LOCAL
+from edgesteer_agent.routing import SCALE
 from edgesteer_common.config.values import Address
 from edgesteer_common.protocol.messages import PROBE_PATH
 from tests.support.basics import wait_for
@@ -96,7 +97,12 @@ def test_keep_alive_says_whether_connections_are_used_again(gateway, keep_alive,
 
 
 def test_by_default_idle_connections_close_before_gunicorn_would_close_them(gateway):
-    north = gateway("north")
+    """Also while a connection to a peer, which is kept far longer, is idle."""
+    north, south = gateway("north"), gateway("south")
+    north.meet(south)
+    north.steer(local_share=0, weights={"south": SCALE})
+    assert call(north.port).site == "south"
+    north.steer(local_share=SCALE)
     with ThreadPoolExecutor(32) as pool:
         held = [pool.submit(call, north.port, "/hold") for _ in range(32)]
         wait_for(lambda: len(north.service.holding) == 32, "the requests to be in flight")

@@ -15,6 +15,7 @@ from edgesteer_agent.settings.agent import GRPC_HEALTH_PATH
 ROUTING_MAP = "routing.map"
 WHOLE_BODY_BYTES = 2**20
 MAX_SESSIONS = 50_000  # of a service, at about 250 bytes each; the longest idle make room for new ones
+PURGES = 8  # within `keep_alive`: each closes only half of the idle connections
 
 
 def config_files(dialect: Dialect, layouts: Mapping[str, Layout], routings: Mapping[str, Routing]) -> dict[str, str]:
@@ -30,6 +31,7 @@ def config_files(dialect: Dialect, layouts: Mapping[str, Layout], routings: Mapp
         growth_scale=GROWTH_SCALE,
         unbounded=UNBOUNDED,
         whole_body_bytes=WHOLE_BODY_BYTES,
+        purges=PURGES,
         max_sessions=MAX_SESSIONS,
         grpc_faults=SERVER_FAULTS,
         grpc_health_path=GRPC_HEALTH_PATH,

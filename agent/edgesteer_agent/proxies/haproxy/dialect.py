@@ -16,8 +16,9 @@ from edgesteer_agent.proxies.haproxy.layout import Layout
 from edgesteer_agent.proxies.haproxy.retiring import retire
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number
 from edgesteer_agent.proxies.haproxy.sessions import copy_sessions
-from edgesteer_agent.proxies.haproxy.timing_lines import TimingPipe, parse_timings
+from edgesteer_agent.proxies.haproxy.timing_lines import parse_timings
 from edgesteer_agent.proxies.haproxy.unlogged import UnloggedRequests
+from edgesteer_agent.proxies.log_pipe import LogPipe
 from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
@@ -43,8 +44,8 @@ class HAProxy(Dialect):
         self._unlogged = UnloggedRequests()
 
     @cached_property
-    def _pipe(self) -> TimingPipe:
-        return TimingPipe(self.folder / self.named("timings.pipe"))
+    def _pipe(self) -> LogPipe:
+        return LogPipe(self.folder / self.named("timings.pipe"))
 
     def files(self, routings: Mapping[str, Routing]) -> dict[str, str]:
         return config_files(self, self._layouts, routings)

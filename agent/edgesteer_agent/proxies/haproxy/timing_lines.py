@@ -1,18 +1,11 @@
-"""The line that HAProxy logs for each request, and the pipe that brings it. templates/shared.j2 has its format."""
+"""The line that HAProxy logs for each request. templates/shared.j2 has its format."""
 
-import fcntl
-import os
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 from edgesteer_agent.proxies.grpc_status import http_status
 from edgesteer_agent.readings import INBOUND, LOCAL, Timing
 
-_PIPE_BYTES = 2**20  # the most that Linux gives any user: about 10,000 lines
-_MAX_KEPT_BYTES = 8 * _PIPE_BYTES
 _LINE = re.compile(
     r"^(own|inbound) (\S+)-(home|away) (?!again)([^\s-]+)(?:-h2)? "
     r"(\d+) (\d+|-) (\d+) (-?\d+) (.). (\d+) (\d+) (-?\d+) (-?\d+) (.) (-|-?\d+) "
@@ -20,34 +13,6 @@ _LINE = re.compile(
     re.MULTILINE,
 )
 _ENDED_BY_DEVICE_OR_WELL = "-CcK"  # first letters of HAProxy's termination state; K is for hang_ups.py
-
-
-class TimingPipe:
-    """A named pipe, so that the next agent finds it. HAProxy holds both its ends, and never waits for it."""
-
-    def __init__(self, path: Path) -> None:
-        if not path.is_fifo():
-            path.unlink(missing_ok=True)
-            os.mkfifo(path, 0o600)
-        self.descriptor = os.open(path, os.O_RDWR | os.O_NONBLOCK)
-        if sys.platform == "linux":
-            with suppress(OSError):
-                fcntl.fcntl(self.descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-        self._kept = bytearray()
-        self.take()  # what ended while no agent ran is stale
-
-    def drain(self) -> None:
-        with suppress(BlockingIOError):
-            self._kept += os.read(self.descriptor, _PIPE_BYTES)
-        del self._kept[:-_MAX_KEPT_BYTES]
-
-    def take(self) -> str:
-        self.drain()
-        text, self._kept = self._kept.decode("latin-1"), bytearray()
-        return text
-
-    def close(self) -> None:
-        os.close(self.descriptor)
 
 
 def parse_timings(text: str) -> Iterator[tuple[str, Timing]]:
