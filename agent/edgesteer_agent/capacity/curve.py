@@ -27,7 +27,7 @@ _CHANGE_DEVIATIONS = 4.0
 _LEAST_VARIATION = 0.5
 _REACH = 3  # times the knee
 _TRIED_ANSWERS = 30
-_EXPLORE_AFTER_S = 30.0
+_EXPLORE_AFTER_S = 5.0
 _REFIT_SHARE = 0.25  # of the memory must be new, for the sake of the agent's CPU
 
 
@@ -42,6 +42,7 @@ class ServiceCurve:
         self._unqueued: dict[int, list[float]] = {}  # latencies by the number in flight
         self._complete_from = -math.inf
         self._is_guess_open = workers is not None
+        self._has_changed = False
         self._rose_at = -math.inf
         self._unfitted = 0
         self._answered_at = self._fitted_at = self._shed_at = self._now = 0.0
@@ -99,10 +100,14 @@ class ServiceCurve:
         samples = [(timeline.found[i] + 1, self._good[i].duration_s) for i in seen if i not in timeline.tied]
         workers, may_do_more = self._workers(self._with_unqueued(samples), now)
         busy_s = [max(each, _LEAST_SERVICE_S) for each in busy_times_s(self._good, workers, self._complete_from)]
-        outdated = _before_change(busy_s)
+        unqueued_s = [
+            each.duration_s if found < workers else None for each, found in zip(self._good, timeline.found, strict=True)
+        ]
+        outdated = _before_change(busy_s, unqueued_s)
         self._forget(outdated)
         if outdated:
             self._unqueued.clear()
+            self._has_changed = True
         rps = min(workers / _mean_without_stall(busy_s[outdated:], workers), MAX_RATE_RPS)
         waits_s = [timeline.next_end_s[i] for i in seen if i >= outdated and timeline.found[i] >= workers]
         residual_s = (sum(waits_s) + _PRESUMED_WAITS / rps) / (len(waits_s) + _PRESUMED_WAITS)
@@ -131,7 +136,8 @@ class ServiceCurve:
         self._is_guess_open &= knees.least <= workers <= (knees.most or MAX_WORKERS)
         if knees.most is not None:
             self._rose_at = now
-            workers = workers if knees.least <= workers <= knees.most else knees.best
+            is_early = self._has_changed and len(self._good) < _MEMORY_ANSWERS / 3  # one queue may be all that it has
+            workers = workers if knees.least <= workers and (workers <= knees.most or is_early) else knees.best
         elif knees.least > workers or (not self._is_guess_open and now - self._rose_at > _EXPLORE_AFTER_S):
             workers = max(workers, knees.best)
         most = min(self._most, self._sheds_past or MAX_WORKERS)
@@ -149,26 +155,25 @@ def _mean_without_stall(busy_s: list[float], workers: int) -> float:
     return fmean(each for each in ordered if each <= longest_s)
 
 
-def _before_change(busy_s: list[float]) -> int:
-    """How many of these came before the service changed its speed; 0 if it did not.
+def _before_change(busy_s: list[float], unqueued_s: list[float | None]) -> int:
+    """How many of these answers came before the service changed its speed; 0 if it did not.
 
-    Both the mean and the mean logarithm must have moved, since a queue of status calls behind a long request moves
-    only one. A fall of the mean is judged on a plain scale: where few requests make most of the work, it takes many.
+    The workers' busy time gives the speed. How much requests vary shows only in the latency of those that did not
+    wait. A fall is judged on a plain scale: where few requests make most of the work, it takes many to show one.
     """
-    logs = list(map(math.log, busy_s))
     recent = 4
-    while recent < len(busy_s):
-        before = len(busy_s) - recent
-        limit = _CHANGE_DEVIATIONS * math.sqrt(1 / recent + 1 / before)
-        mean_s = fmean(busy_s[:before])
-        ratio, variation = fmean(busy_s[before:]) / mean_s, _deviation(busy_s[:before]) / mean_s
-        has_moved = max(math.log(ratio), 1 - ratio) > limit * max(variation, _LEAST_VARIATION)
-        if has_moved and abs(fmean(logs[before:]) - fmean(logs[:before])) > limit * _deviation(logs[:before]):
+    while (before := len(busy_s) - recent) > 0:
+        ratio = fmean(busy_s[before:]) / fmean(busy_s[:before])
+        deviations = max(math.log(ratio), 1 - ratio) / math.sqrt(1 / recent + 1 / before) / _CHANGE_DEVIATIONS
+        if deviations > _LEAST_VARIATION and deviations > _variation(list(filter(None, unqueued_s[:before]))):
             return before
         recent *= 2
     return 0
 
 
-def _deviation(values: list[float]) -> float:
-    mean = fmean(values)
-    return math.sqrt(max(sum(map(mul, values, values)) / len(values) - mean * mean, 0))
+def _variation(times_s: list[float]) -> float:
+    """The standard deviation over the mean. Until there are many, it is taken to be an exponential's at least."""
+    if not times_s:
+        return 1.0
+    variation = math.sqrt(max(fmean(map(mul, times_s, times_s)) / fmean(times_s) ** 2 - 1, 0))
+    return max(variation, 1.0 if len(times_s) < _MEMORY_ANSWERS / 6 else 0.0)

@@ -45,7 +45,7 @@ class Outcomes(NamedTuple):
         return self.failed > share * self.total
 
 
-class Trial(NamedTuple):
+class TrialShare(NamedTuple):
     """A share of the site's requests goes to `destination`, whatever the plan."""
 
     destination: str
@@ -95,18 +95,18 @@ class OutlierDetector:
             self._compare(name, trusted.get(name, Outcomes()), elsewhere, kept, now)
         self._silent = silent
 
-    def trial(self, usable: list[str], arrival_rps: float, needs_help: bool, now: float) -> Trial | None:
+    def trial(self, usable: list[str], arrival_rps: float, needs_help: bool, now: float) -> TrialShare | None:
         """`usable` has the destinations that pass their checks, the most wanted first."""
         one_request = 1 / max(arrival_rps * _TRIAL_S, 1)
         others = [name for name in usable if name not in self._ejections and name not in self._suspicions]
         others = others or [name for name in usable if name not in self._ejections and name != LOCAL]
         for name, suspicion in self._suspicions.items():
             if suspicion.needs_trial() and (other := next((other for other in others if other != name), None)):
-                return Trial(other, min(_TRIAL_REQUESTS * one_request, _MOST_TRIED))
+                return TrialShare(other, min(_TRIAL_REQUESTS * one_request, _MOST_TRIED))
         for name, ejection in self._ejections.items():
             is_due = now - ejection.failed_at >= ejection.wait_s and name not in self._silent
             if name in usable and (name == LOCAL or needs_help) and (ejection.good or is_due):
-                return Trial(name, min(one_request, _MOST_TRIED if ejection.good else _MOST_RISKED))
+                return TrialShare(name, min(one_request, _MOST_TRIED if ejection.good else _MOST_RISKED))
         return None
 
     def _compare(self, name: str, there: Outcomes, elsewhere: Outcomes, kept: float, now: float) -> None:

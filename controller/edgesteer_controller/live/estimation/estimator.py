@@ -57,6 +57,7 @@ class Estimator:
         limits = np.array(list(map(_limits, parts, capacity_rps)), np.int64)
         snapshot = Snapshot(
             demand_rps,
+            np.array([site_state.forecast.noise() ** 2 for site_state in sites_heard]),
             capacity_rps,
             ramped_rps,
             workers,

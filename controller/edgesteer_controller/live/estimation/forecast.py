@@ -39,7 +39,7 @@ class Forecast:
         poisson = math.sqrt(max((rps + self.rps) / 2, 1 / interval_s) / interval_s)
         surprise = 0.0
         if self._weight:
-            surprise = (rps - self.rps) / (poisson * self._noise() * math.sqrt(1 + slots / max(self._weight, 1)))
+            surprise = (rps - self.rps) / (poisson * self.noise() * math.sqrt(1 + slots / max(self._weight, 1)))
             self._differences.append(abs(rps - self._last_rps) / (poisson * math.sqrt(2)))
         repeated = (
             surprise * self._last_surprise > 0 and min(abs(surprise), abs(self._last_surprise)) > _SHIFT_IF_REPEATED
@@ -54,7 +54,7 @@ class Forecast:
             self.rps += (rps - self.rps) * slots / self._weight
         self._last_rps, self._last_surprise = rps, 0.0 if shifted else surprise
 
-    def _noise(self) -> float:
+    def noise(self) -> float:
         """The noise as a multiple of Poisson's."""
         if len(self._differences) < 4:
             return 1.0

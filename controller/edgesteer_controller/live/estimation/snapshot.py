@@ -14,12 +14,14 @@ BUSY = 0.5
 class Snapshot(NamedTuple):
     """Link arrays have a row for each site and a column for each of its peers: `peers[i, k]` is the peer's row.
 
-    A link that is closed, or a column that a site does not need, has a `link_rps` of 0. `ramped_rps` is the capacity
+    `dispersion` is the variance of arrivals over Poisson's, which is about the size of their batches. A link that
+    is closed, or a column that a site does not need, has a `link_rps` of 0. `ramped_rps` is the capacity
     that plans may count on, which is less than `capacity_rps` during a slow start. `wait_factor` is how long a request
     waits for a worker, against a service with exponential times. `forwards` are those now in flight on each link.
     """
 
     demand_rps: Floats
+    dispersion: Floats
     capacity_rps: Floats
     ramped_rps: Floats
     workers: Ints

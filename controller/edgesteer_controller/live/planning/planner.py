@@ -11,12 +11,11 @@ from edgesteer_controller.live.planning.decision import NO_GUARD, Decision, late
 from edgesteer_controller.live.planning.flows import FULL, Flows, FlowSolver
 from edgesteer_controller.live.planning.pricing import Pricing
 from edgesteer_controller.live.planning.settle import Settled, settle
-from edgesteer_controller.live.planning.windows import windows
+from edgesteer_controller.live.planning.windows import weights, windows
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.problem.data import Floats
 
 _PROBE_SITES = 600  # a slot's probes of the price, times the number of sites
-_LEAST_SHARE = 2e-4  # two of a proxy's weights: enough to keep a peer in reach once its window opens
 
 
 class Planner:
@@ -77,7 +76,7 @@ class Planner:
     def _with_guards(self, weighted: Decision, snapshot: Snapshot, flows: Flows, settled: Settled) -> Decision:
         guarded = _guarded_sites(snapshot, flows)
         serves = snapshot.capacity_rps > 0
-        in_reach = (snapshot.link_rps > 0) & (guarded & snapshot.has_windows)[:, None]
+        windowed = (guarded & snapshot.has_windows)[:, None]
         first_opening, planned = windows(snapshot, settled, self._slot_s)
         guards = np.where(snapshot.has_windows, first_opening, settled.guards)
         return replace(
@@ -85,7 +84,7 @@ class Planner:
             local_share=np.where(guarded & serves, 1.0, weighted.local_share),
             unguarded_share=_local_share(snapshot, flows.forwarded_rps),
             guards=np.where(guarded & (serves | snapshot.has_windows), guards, NO_GUARD),
-            shares=by_row(np.maximum(settled.shares, _LEAST_SHARE * in_reach)),
+            shares=np.where(windowed, weights(snapshot, settled), by_row(settled.shares)),
             windows=planned,
             latency_s=latency_s(snapshot, weighted.forwarded_rps, settled.in_flight),
         )
@@ -124,7 +123,20 @@ def _local_share(snapshot: Snapshot, forwarded_rps: Floats) -> Floats:
 def compile_all(settings: ControllerSettings) -> None:
     """Decide once for a tiny fleet, so that no live slot waits for the compiler and bad solver options show now."""
     rates, counts, yes, links = np.full(2, 9.0), np.ones(2, np.int64), np.ones(2, bool), np.ones((2, 1))
-    sites = (np.array([9.0, 1.0]), rates, rates, counts, np.ones(2), counts, 9 * counts, 9 * counts, yes, yes, rates)
+    sites = (
+        np.array([9.0, 1.0]),
+        np.ones(2),
+        rates,
+        rates,
+        counts,
+        np.ones(2),
+        counts,
+        9 * counts,
+        9 * counts,
+        yes,
+        yes,
+        rates,
+    )
     snapshot = Snapshot(*sites, np.array([[1], [0]]), 99 * links, links / 99, links, links)
     for service in ("", *(name.id for name in settings.services)):
         Planner(settings, service).decide(snapshot, Pacer(1.0, 10), deadline_s=1.0)

@@ -6,12 +6,13 @@ forwards there, so the peer's other requests are estimated.
 
 import numpy as np
 
-from edgesteer_controller.live.estimation.snapshot import Snapshot, ratio
+from edgesteer_controller.live.estimation.snapshot import Snapshot, by_row, ratio
 from edgesteer_controller.live.planning.decision import Windows
 from edgesteer_controller.live.planning.settle import Settled
 from edgesteer_controller.problem.data import Floats, Ints
 
 _MOST = 10**6
+_LEAST_WEIGHT = 2e-4  # two of a proxy's weights: enough to keep a peer in reach once its window opens
 _REPORT_AGE = 0.5  # slots, on average while a plan is in force
 _LEAST_UNMOVED = 0.5  # of a peer's usual other requests. At a quiet one the rest give way, since it has a guard too
 _HANDED_OVER = 2  # service times of a lasting queue, which keep a peer busy. More would only hold up its own devices
@@ -38,6 +39,14 @@ def windows(snapshot: Snapshot, settled: Settled, slot_s: float) -> tuple[Ints, 
     return guards, Windows(
         opens - guards[:, None], _whole(size, 1), np.minimum(growth, _MOST).round(2), _whole(limit + in_transit, 1)
     )
+
+
+def weights(snapshot: Snapshot, settled: Settled) -> Floats:
+    """Among open windows, single requests follow the shares. A batch ends soonest if it is spread by speed."""
+    is_open = snapshot.link_rps > 0
+    speeds = by_row(np.minimum(snapshot.ramped_rps[snapshot.peers], snapshot.link_rps))
+    mixed = speeds + (settled.shares - speeds) / snapshot.dispersion[:, None]
+    return by_row(np.maximum(mixed, _LEAST_WEIGHT) * is_open)
 
 
 def _worthwhile_at(snapshot: Snapshot, settled: Settled) -> Floats:
