@@ -64,3 +64,20 @@ def test_links_and_uplinks_are_limited_both_ways_with_no_privilege_and_the_host_
 def test_own_gateways_cannot_be_shaped(plant_file):
     plant = plant_file('sites.a = { gateway = "http://127.0.0.1:1", rate = 1 }')
     assert "cannot reach your own gateways" in edgesteer(*KERNEL, "--plant", plant).stderr
+
+
+def test_edgesteer_fails_nothing_behind_an_uplink_that_cannot_carry_what_it_would_like_to_forward(plant_file):
+    """The busy site serves 20 pictures a second and is sent 21. Its uplink carries 5, and its peer is idle."""
+    plant = plant_file("""
+        service_time = "100ms"
+        round_trip = "10ms"
+        request_size = "100kB"
+        request.timeout = "4s"
+        sites.busy = { workers = 2, rate = 21, uplink = "4Mbit/s" }
+        sites.idle = { workers = 8 }
+    """)
+    with watched(*EDGESTEER, *KERNEL, "--plant", plant, "--policy", "edgesteer", "--warm-up=0", "--duration=15") as run:
+        assert run.finish() == 0, run.stderr
+        (ours,) = json.loads(run.stdout)["runs"]
+    assert ours["total"]["errors"] == 0
+    assert ours["total"]["forwards"] > 15
