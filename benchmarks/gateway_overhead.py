@@ -43,7 +43,8 @@ UNITS_MS = {"us": 0.001, "ms": 1, "s": 1000}
 class Figures(NamedTuple):
     latency_ms: float
     rps: float
-    cpu_us: float
+    proxy_us: float
+    agent_us: float = 0.0
 
 
 @contextmanager
@@ -79,13 +80,17 @@ def wrk(port: int, connections: int, seconds: int) -> str:
     return said
 
 
-def measure(port: int, pid: int, seconds: int) -> Figures:
-    """The median latency on one connection. Then, on 32, the rate and the proxy's own CPU time for a request."""
+def cpu_s(pid: int) -> float:
+    return sum(psutil.Process(pid).cpu_times()[:2])
+
+
+def measure(port: int, pids: list[int], seconds: int) -> Figures:
+    """The median latency on one connection. Then, on 32, the rate and each process's CPU time for a request."""
     ((median, unit),) = re.findall(r"50% +([\d.]+)(\w+)", wrk(port, 1, seconds))
-    before_s = sum(psutil.Process(pid).cpu_times()[:2])
+    before_s = list(map(cpu_s, pids))
     requests = int(re.findall(r"(\d+) requests in", wrk(port, 32, seconds))[0])
-    cpu_s = sum(psutil.Process(pid).cpu_times()[:2]) - before_s
-    return Figures(float(median) * UNITS_MS[unit], requests / seconds, cpu_s / requests * 1e6)
+    each_us = [(cpu_s(pid) - start_s) / requests * 1e6 for pid, start_s in zip(pids, before_s, strict=True)]
+    return Figures(float(median) * UNITS_MS[unit], requests / seconds, *each_us)
 
 
 def compare(folder: Path, service_port: int, options: argparse.Namespace) -> str:
@@ -93,13 +98,14 @@ def compare(folder: Path, service_port: int, options: argparse.Namespace) -> str
     with Fleet(folder) as fleet, serving(plain_port, *haproxy(folder, plain_port, f"server s {upstream}")) as plain_pid:
         agent = fleet.agent("north", options.proxy, workers=32, service={"upstream": upstream})
         fleet.controller(slot="1s").wait().wait_for_plans(agent)
-        contenders = ((plain_port, plain_pid), (agent.port, agent.proxy_pid))
+        contenders = ((plain_port, [plain_pid]), (agent.port, [agent.proxy_pid, agent.child.pid]))
         rounds = [[measure(*each, options.seconds) for each in contenders] for _ in range(options.rounds)]
     plain, ours = (Figures(*map(statistics.median, zip(*runs, strict=True))) for runs in zip(*rounds, strict=True))
     return (
         f"adds {ours.latency_ms - plain.latency_ms:.3f} ms to {plain.latency_ms:.3f}; "
         f"{ours.rps / plain.rps:.2f} of {plain.rps:.0f} requests a second; "
-        f"{ours.cpu_us:.0f} µs of the proxy's CPU for each, against {plain.cpu_us:.0f}"
+        f"each takes {ours.proxy_us:.0f} µs of the proxy's CPU, against {plain.proxy_us:.0f}, "
+        f"and {ours.agent_us:.0f} µs of the agent's"
     )
 
 
