@@ -24,7 +24,9 @@ from edgesteer_loadtest.quickstart.service import answering, service_address
     metavar="[HOST:]PORT",
     help="Where your HTTP service listens. Give it twice, for a copy at each site.",
 )
-@click.option("--workers", type=click.IntRange(1, MAX_WORKERS), help="How many requests each copy works on at once.")
+@click.option(
+    "--workers", type=click.IntRange(1, MAX_WORKERS), help="A first guess at how many requests a copy works on at once."
+)
 @click.option(
     "--port",
     type=click.IntRange(1, 65536 - PORTS),
