@@ -5,6 +5,7 @@ import queue
 import re
 import shlex
 import sys
+import time
 import tomllib
 import urllib.request
 from collections import defaultdict
@@ -134,6 +135,19 @@ def test_check_passes_every_recipe(plant):
     result = run_in_process("check", plant[1].folder / "agent.toml")
     assert [line for line in result.output.splitlines() if not line.startswith("ok")] == []
     assert result.output.count("the same answer through") == len(plant[2].services)
+
+
+def test_the_proxy_lets_an_idle_connection_go_before_the_server_would(plant):
+    def connection(server):
+        return fetch(plant[2].address(server), body=b"x")["connection"]
+
+    idle = {}
+    for server in ("gunicorn", "uvicorn"):
+        wait_for(lambda server=server: connection(server) == connection(server), "a connection to be used again")
+        idle[server] = connection(server), time.monotonic()
+    for server, limit_s in (("gunicorn", 2), ("uvicorn", 5)):
+        time.sleep(max(idle[server][1] + limit_s - 0.2 - time.monotonic(), 0))
+        assert connection(server) != idle[server][0]
 
 
 def test_each_recipe_works_at_home_and_forwarded_and_a_job_stays_with_its_site(plant):
