@@ -53,6 +53,16 @@ def test_calls_carry_their_work_and_their_bytes_through_both_proxies(plant_file)
         assert live["mean_ms"] > 0.97 * simulated["mean_ms"]
 
 
+def test_quick_calls_do_not_wait_in_locust_behind_many_slow_ones(plant_file):
+    need("haproxy")
+    plant = plant_file("""
+        sites.slow = { workers = 200, rate = 80, service_time = "2s" }
+        sites.quick = { workers = 20, rate = 20, service_time = "1ms" }
+    """)
+    (run,) = results_of("--plant", plant, "--policy", "direct", "--warm-up", "1s", "--duration", "1s")["runs"]
+    assert run["sites"]["quick"]["mean_ms"] < run["sites"]["slow"]["mean_ms"] / 4
+
+
 def test_edgesteer_spreads_the_calls_of_one_connection(plant_file):
     plant = plant_file("""
         service_time = "100ms"

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import gevent
 import grpc
 import grpc.experimental.gevent
+from gevent.event import Event
 
 from edgesteer_loadtest.load.client import Answer, filler
 from edgesteer_loadtest.load.job import GRPC_STATUS_BASE, NO_ANSWER, Job
@@ -33,19 +35,22 @@ class GrpcClient:
         headers = {name.lower(): value for name, value in job.headers.items()}
         self._method = cache(_channel(url, job.ca_file, headers.pop("host", None)).unary_unary)
         self._metadata = [*headers.items()]
+        gevent.get_hub().threadpool.maxsize += 1  # for this channel
 
     def ask(self, kind: RequestKind, work: float) -> Answer:
         path, metadata = kind.path or self._path, self._metadata
         if self._job.mix:
             metadata = [*metadata, (WORK_HEADER, f"{work:.6f}"), (ANSWER_HEADER, str(kind.answer_bytes))]
         method = self._method(_STAND_IN_METHOD if path == "/" else path)
-        try:
-            _, call = method.with_call(next(self._bodies) or filler(kind.request_bytes), self._job.timeout_s, metadata)
-        except grpc.RpcError as failed:
-            code = failed.code()
-            status = NO_ANSWER if code == grpc.StatusCode.DEADLINE_EXCEEDED else GRPC_STATUS_BASE + code.value[0]
-            return Answer(status, self._served_at(failed), OSError(f"{code.name}: {failed.details()}"))
-        return Answer(200, self._served_at(call))
+        # A blocking call would hold one of gevent's few threads until its answer came. Futures share their channel's.
+        call = method.future(next(self._bodies) or filler(kind.request_bytes), self._job.timeout_s, metadata)
+        ended = Event()
+        call.add_done_callback(lambda _: ended.set())
+        ended.wait()
+        if (code := call.code()) == grpc.StatusCode.OK:
+            return Answer(200, self._served_at(call))
+        status = NO_ANSWER if code == grpc.StatusCode.DEADLINE_EXCEEDED else GRPC_STATUS_BASE + code.value[0]
+        return Answer(status, self._served_at(call), OSError(f"{code.name}: {call.details()}"))
 
     def _served_at(self, call: Any) -> str:
         metadata = dict([*(call.initial_metadata() or ()), *(call.trailing_metadata() or ())])
