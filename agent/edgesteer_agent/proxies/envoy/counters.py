@@ -5,7 +5,7 @@ A request is counted when its answer's head comes, so that a stream counts at on
 
 from collections.abc import Mapping
 
-from edgesteer_agent.proxies.envoy.outcomes import Outcome, outcome
+from edgesteer_agent.proxies.envoy.outcomes import EndedRequest, outcome
 from edgesteer_agent.proxies.managed.dialect import Stats
 from edgesteer_agent.readings import INBOUND, LOCAL, Counts
 
@@ -39,7 +39,7 @@ def _add_reported(stats: Stats, kind: str, destination: str, value: int) -> None
             stats.answers[destination] = value
 
 
-def _add_ended(stats: Stats, kind: str, ended: Outcome, value: int) -> None:
+def _add_ended(stats: Stats, kind: str, ended: EndedRequest, value: int) -> None:
     if kind != "requests":
         if ended.destination:
             _add(stats, ended.destination, Counts(bytes=value))

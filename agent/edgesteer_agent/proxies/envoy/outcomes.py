@@ -11,7 +11,7 @@ _UNSENT = {"NC", "UF", "UH", "UO"}
 _BROKEN = {"UC", "UR", "UT", "UPE", "SI"}
 
 
-class Outcome(NamedTuple):
+class EndedRequest(NamedTuple):
     """`destination` is None if no server took the request. `status` is the server's, or 0 if no head came.
 
     `is_counted` says that the filter saw the head, and counted the request then.
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def outcome(words: str) -> Outcome:
+def outcome(words: str) -> EndedRequest:
     """templates/logs.j2 has the words. A missing one may be empty or a dash."""
     service, port, cluster, head, given, grpc_in_head, grpc_in_trailer, flags = words.split(" ")
     home, raised = INBOUND if port == "peers" else LOCAL, set(flags.split(","))
@@ -39,7 +39,7 @@ def outcome(words: str) -> Outcome:
     _, server, *_ = f"{cluster}.".split(".")
     is_taken = server and head != "refused" and (status or not raised & _UNSENT)
     destination = (home if server.startswith("home") else server) if is_taken else None
-    return Outcome(service, home, destination, status, is_counted, bool(raised & _BROKEN), caller_got)
+    return EndedRequest(service, home, destination, status, is_counted, bool(raised & _BROKEN), caller_got)
 
 
 def _status(http: str, grpc: str) -> int:

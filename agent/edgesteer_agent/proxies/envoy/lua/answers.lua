@@ -64,7 +64,9 @@ function answers.to_peer(service, handle)
     headers:replace(":status", "200")
     headers:add(STATUS, "425")
   end
-  if server and hop.is_timed and held_us and held_us >= 0 then headers:add(TOOK, string.format("%.3f", held_us / 1000)) end
+  if server and hop.is_timed and held_us and held_us >= 0 then
+    headers:add(TOOK, string.format("%.3f", held_us / 1000))
+  end
 end
 
 return answers

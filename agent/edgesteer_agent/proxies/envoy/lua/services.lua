@@ -11,8 +11,8 @@ local SIGN_IN_MS = 300 * 1000 -- as long as a caller's idle connection is kept
 
 function services.add(id, settings)
   services.by_id[id] = {
-    id = id, settings = settings, servers = {}, draws = { 0, 0, 0 }, turn = 0, waiting = {}, counters = { arrivals = 0 },
-    sessions = memory.new(settings.sticky_ms), sign_ins = memory.new(SIGN_IN_MS),
+    id = id, settings = settings, servers = {}, draws = { 0, 0, 0 }, turn = 0, waiting = {},
+    counters = { arrivals = 0 }, sessions = memory.new(settings.sticky_ms), sign_ins = memory.new(SIGN_IN_MS),
   }
 end
 
@@ -58,7 +58,9 @@ function services.set_routing(id, routing)
     enlist(service, slot, slot, routing.checks[slot])
   end
   for _, server in ipairs(former) do
-    if not routing.checks[server.name] and server.in_flight > 0 then enlist(service, server.name, server.destination) end
+    if not routing.checks[server.name] and server.in_flight > 0 then
+      enlist(service, server.name, server.destination)
+    end
   end
   list_clusters(service)
 end
