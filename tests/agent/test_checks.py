@@ -128,6 +128,12 @@ def test_the_devices_certificate_is_named_before_and_after_it_expires(check, at,
     assert words in troubles(check({"upstream": at["http"], "listen_cert": cert, "listen_key": key})[1])[0]
 
 
+def test_with_no_folder_for_a_trial_proxy_it_says_what_was_not_tried(check, at, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "none"))
+    code, lines = check({"upstream": at["http"]})
+    assert (code, "Set TMPDIR" in troubles(lines)[0]) == (0, True)
+
+
 def test_a_proxy_that_is_too_old_is_named_with_the_other_choice(check, at, tmp_path, monkeypatch):
     (tmp_path / "haproxy").write_text("#!/bin/sh\necho 'HAProxy version 2.4.24-0ubuntu0.22.04.1 2023/10/31'\n")
     (tmp_path / "haproxy").chmod(0o755)

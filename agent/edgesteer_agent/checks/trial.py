@@ -34,7 +34,12 @@ _WAIT_S = 3.0
 def check_through_proxy(settings: AgentSettings, replies: Mapping[Name, Mapping[Address, Reply]]) -> Iterator[Finding]:
     """`replies` has what each service's good replicas answered directly."""
     title = PROXIES[settings.proxy].title
-    with tempfile.TemporaryDirectory(prefix="edgesteer-check-") as folder:
+    try:
+        scratch = tempfile.TemporaryDirectory(prefix="edgesteer-check-")
+    except OSError:
+        yield Finding("warn", "proxy", f"no call was tried through {title}. Set TMPDIR to a folder that can be written")
+        return
+    with scratch as folder:
         trial = replace(settings, state_dir=Path(folder), tls=None, services=_on_spare_ports(settings.services))
         routings = {name.id: _routing(service, replies[name]) for name, service in trial.services.items()}
         try:
