@@ -90,7 +90,7 @@ class Service:
     service's place, by path. `heads` has each request's headers.
     """
 
-    def __init__(self, name, workers=4, service_s=0.0, host="127.0.0.1", port=None):
+    def __init__(self, name, workers=4, service_s=0.0, host="127.0.0.1", port=None, tls=None):
         self.name, self.service_s, self.status, self.extra_headers = name, service_s, 200, ""
         self.host, self.port = host, port or free_port()
         self.address = f"{host}:{self.port}"
@@ -98,12 +98,14 @@ class Service:
         self.seen, self.holding, self.connections = Counter(), set(), set()
         self.release = threading.Event()
         self.scripts, self.heads, self._let_go = {}, deque(maxlen=1000), set()
-        self._server = None
+        self._server, self._tls = None, tls
         self.start()
 
     def start(self):
         self._server = _Server((self.host, self.port), _Handler)
         self._server.service = self
+        if self._tls:
+            self._server.socket = self._tls.wrap_socket(self._server.socket, True, do_handshake_on_connect=False)
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
     def hold(self, request_id):

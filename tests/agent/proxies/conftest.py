@@ -19,7 +19,8 @@ SERVICE = "line_202"  # the id of "Line 2"
 class Gateway:
     """A real proxy under its driver, with a service behind it, and no agent."""
 
-    def __init__(self, name, proxy, folder, **settings):
+    def __init__(self, name, proxy, folder, authority=None, **settings):
+        """With an `authority`, it speaks mutual TLS to its peers."""
         self.name, self.service = name, Service(name)
         self.port, self.peer_port = free_port(), free_port()
         self.address = Address(f"127.0.0.1:{self.peer_port}")
@@ -31,6 +32,12 @@ class Gateway:
             **settings,
         }
         self._fields = {"site": name, "broker": "mqtt://127.0.0.1:1", "proxy": proxy, "state_dir": str(folder)}
+        if authority:
+            files = map(str, (authority.path, *authority.issue(name, "127.0.0.1")))
+            self._fields |= {
+                "broker": "mqtts://127.0.0.1:1",
+                "tls": dict(zip(("ca", "cert", "key"), files, strict=True)),
+            }
         self.settings = self.settings_with()
         folder.mkdir(parents=True)
         replicas = next(iter(self.settings.services.values())).replicas

@@ -182,6 +182,18 @@ def test_a_service_is_down_when_it_says_so_or_is_gone_but_not_for_lack_of_a_heal
     wait_for(lambda: not south.read().up[LOCAL], "the service to be seen down")
 
 
+def test_a_service_that_gives_every_method_one_answer_is_up(site):
+    class EchoesAll(grpc.GenericRpcHandler):
+        def service(self, details):
+            return grpc.unary_unary_rpc_method_handler(lambda request, context: asked.append(details) or b"pong")
+
+    model, asked = Model("north", has_health=False), []
+    model.server.add_generic_rpc_handlers([EchoesAll()])
+    north = site("north", model=model)
+    wait_for(lambda: len(asked) > 3, "the checks to come")
+    assert (north.read().up[LOCAL], site_of(north.channel)) == (True, "north")
+
+
 def test_a_site_without_the_service_takes_calls_by_tls_for_a_peer_that_speaks_tls_to_its_own(
     gateway, site, stack, tmp_path
 ):
@@ -196,6 +208,12 @@ def test_a_site_without_the_service_takes_calls_by_tls_for_a_peer_that_speaks_tl
     channel = stack.enter_context(grpc.secure_channel(f"127.0.0.1:{north.port}", trust))
     assert site_of(channel) == "south"
     assert list(channel.stream_stream("/Model/chat")(iter([b"1", b"2"]))) == [b"south1", b"south2"]
+
+
+def test_calls_pass_between_sites_under_mutual_tls(site, tmp_path):
+    authority = Authority(tmp_path / "fleet")
+    north, south = site("north", authority=authority), site("south", same_kind=False, authority=authority)
+    assert [site_of(north.channel) for _ in each_place(north, south)] == ["north", "south"]
 
 
 def test_a_channel_outlives_a_reload_with_its_open_stream(site):

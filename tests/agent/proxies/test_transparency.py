@@ -13,7 +13,8 @@ import pytest
 from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import SCALE
 from tests.support.basics import wait_for
-from tests.support.traffic import begin, call, connect, finish, open_websocket
+from tests.support.certificates import Authority
+from tests.support.traffic import Service, begin, call, connect, finish, open_websocket
 
 CHUNKED = b"HTTP/1.1 200 X\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
 
@@ -170,9 +171,13 @@ def signs_connections_in(users):
     return answer
 
 
-@pytest.mark.parametrize("legs", [["NTLM start", "NTLM anna"], ["Negotiate anna"]], ids=["challenged", "unasked"])
-def test_a_connection_that_has_signed_in_is_its_devices_alone_and_stays_where_it_is(gateway, legs):
-    pair = Pair(gateway, keep_alive="1min")
+@pytest.mark.parametrize(
+    ("legs", "has_tls"),
+    [(["NTLM start", "NTLM anna"], False), (["Negotiate anna"], False), (["Negotiate anna"], True)],
+    ids=["challenged", "unasked", "between sites with TLS"],
+)
+def test_a_connection_that_has_signed_in_is_its_devices_alone_and_stays_where_it_is(gateway, tmp_path, legs, has_tls):
+    pair = Pair(gateway, keep_alive="1min", authority=Authority(tmp_path / "tls") if has_tls else None)
     for service in pair.places():
         service.scripts["/"] = signs_connections_in({})
         with closing(connect(pair.port)) as device, closing(connect(pair.port)) as stranger:
@@ -183,6 +188,19 @@ def test_a_connection_that_has_signed_in_is_its_devices_alone_and_stays_where_it
             assert call(device).body == b"anna"
             pair.north.steer(local_share=local_share)
         assert {call(pair.port).status for _ in range(6)} == {401}
+
+
+@pytest.mark.parametrize("host", [None, "model.example"], ids=["an address", "a name"])
+def test_a_connection_by_tls_that_has_signed_in_is_not_lent_either(gateway, tmp_path, host):
+    authority = Authority(tmp_path / "tls")
+    service = Service("tls", tls=authority.server_context("127.0.0.1", "model.example"))
+    service.scripts["/"] = signs_connections_in({})
+    settings = {"upstream_ca": str(authority.path), "host": host, "keep_alive": "1min"}
+    north = gateway("north", upstream=f"https://{service.address}", **settings)
+    with closing(connect(north.port)) as device:
+        assert call(device, headers={"authorization": "Negotiate anna"}).body == b"anna"
+        assert ({call(north.port).status for _ in range(5)}, call(device).body) == ({401}, b"anna")
+    service.stop()
 
 
 def test_no_header_lifts_a_limit(gateway):

@@ -37,7 +37,7 @@ class HangUps:
     def __init__(self, socket: HAProxySocket) -> None:
         self._socket = socket
         self._stayed_open: set[str] = set()
-        self._hosts_in_sight: set[str] = set()
+        self._found: set[str] = set()
         self._look_at = 0.0
 
     def end_them(self, now: float) -> None:
@@ -46,17 +46,18 @@ class HangUps:
         listing = self._socket.ask("show sess all")
         self._look_at = now + len(_HEAD.findall(listing)) / _STREAMS_A_SECOND
         streams = list(_waiting(listing))
-        self._stayed_open &= {stream.id for stream in streams}
+        self._found &= {stream.id for stream in streams}
+        self._stayed_open &= self._found
         with suppress(OSError):
             for stream in streams:
                 if self._has_hung_up(stream, tcp_state(stream.near, stream.far)):
                     self._end(stream)
 
     def _has_hung_up(self, stream: _Stream, state: TcpState | None) -> bool:
-        """A connection that is not found was reset, unless none is ever found on that address."""
+        """A connection that is no longer found was reset. One that never was may only be behind NAT."""
         if state is None:
-            return stream.near[0] in self._hosts_in_sight
-        self._hosts_in_sight.add(stream.near[0])
+            return stream.id in self._found
+        self._found.add(stream.id)
         if not state.is_closed:
             if state.since_data_s >= HALF_CLOSE_S:
                 self._stayed_open.add(stream.id)
