@@ -6,12 +6,11 @@ All is learned from the starts and ends of its last few hundred good answers.
 import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from operator import mul
-from statistics import fmean
 
 from edgesteer_agent.capacity.knee import fit_knees
 from edgesteer_agent.capacity.shedding import SHED_STATUSES, shed_limit
 from edgesteer_agent.capacity.source import Capacity
+from edgesteer_agent.capacity.speed import before_change, mean_without_stall
 from edgesteer_agent.capacity.timeline import Timeline, busy_times_s
 from edgesteer_agent.readings import Timing
 from edgesteer_common.protocol.messages import MAX_RATE_RPS, MAX_WORKERS
@@ -20,11 +19,8 @@ _MEMORY_ANSWERS = 600  # puts an exponential service time within 4%
 _LEAST_SERVICE_S = 1e-4
 _STALE_S = 10.0
 _PROVEN_ANSWERS = 10
-_STALL_S, _STALL_RATIO = 1.0, 30  # past the longest of a memory's worth of answers under a heavy tail
 _SHED_MEMORY_S = 600.0  # then the service may show that it takes more, at the cost of a few refusals
 _PRESUMED_WAITS = 5  # the weight, in samples, of an exponential service's residual
-_CHANGE_DEVIATIONS = 4.0
-_LEAST_VARIATION = 0.5
 _REACH = 3  # times the knee
 _TRIED_ANSWERS = 30
 _EXPLORE_AFTER_S = 5.0
@@ -96,22 +92,27 @@ class ServiceCurve:
 
     def _fit(self, now: float) -> None:
         timeline = Timeline(self._good)
-        seen = [index for index, timing in enumerate(self._good) if timing.began_at >= self._complete_from]
-        samples = [(timeline.found[i] + 1, self._good[i].duration_s) for i in seen if i not in timeline.tied]
+        outdated = self._forget_old_speed(timeline.found)
+        seen = [(i, each) for i, each in enumerate(self._good, outdated) if each.began_at >= self._complete_from]
+        samples = [(timeline.found[i] + 1, each.duration_s) for i, each in seen if i not in timeline.tied]
         workers, may_do_more = self._workers(self._with_unqueued(samples), now)
-        busy_s = [max(each, _LEAST_SERVICE_S) for each in busy_times_s(self._good, workers, self._complete_from)]
-        unqueued_s = [
-            each.duration_s if found < workers else None for each, found in zip(self._good, timeline.found, strict=True)
-        ]
-        outdated = _before_change(busy_s, unqueued_s)
-        self._forget(outdated)
-        if outdated:
-            self._unqueued.clear()
-            self._has_changed = True
-        rps = min(workers / _mean_without_stall(busy_s[outdated:], workers), MAX_RATE_RPS)
-        waits_s = [timeline.next_end_s[i] for i in seen if i >= outdated and timeline.found[i] >= workers]
+        rps = min(workers / mean_without_stall(self._busy_s(workers), workers), MAX_RATE_RPS)
+        waits_s = [timeline.next_end_s[i] for i, _ in seen if timeline.found[i] >= workers]
         residual_s = (sum(waits_s) + _PRESUMED_WAITS / rps) / (len(waits_s) + _PRESUMED_WAITS)
         self._capacity = Capacity(workers, rps, min(residual_s, 1e6), may_do_more)
+
+    def _busy_s(self, workers: int) -> list[float]:
+        return [max(each, _LEAST_SERVICE_S) for each in busy_times_s(self._good, workers, self._complete_from)]
+
+    def _forget_old_speed(self, found: list[int]) -> int:
+        """Returns how many answers came before a change of speed."""
+        workers = self._capacity.workers
+        unqueued_s = [each.duration_s * (count < workers) for each, count in zip(self._good, found, strict=True)]
+        if outdated := before_change(self._busy_s(workers), unqueued_s):
+            self._forget(outdated)
+            self._unqueued.clear()
+            self._has_changed = True
+        return outdated
 
     def _with_unqueued(self, samples: list[tuple[int, float]]) -> list[tuple[int, float]]:
         """Under a lasting queue every request waits, and only earlier ones show where waiting begins."""
@@ -146,34 +147,3 @@ class ServiceCurve:
         return min(
             workers, most
         ), is_tried and not is_queued and workers < most and now - self._rose_at > _EXPLORE_AFTER_S
-
-
-def _mean_without_stall(busy_s: list[float], workers: int) -> float:
-    """One stall, as when a model is loaded, holds up an answer of each worker, and says nothing of the next."""
-    ordered = sorted(busy_s)
-    longest_s = max(_STALL_RATIO * fmean(ordered[: max(len(ordered) - workers, 1)]), _STALL_S)
-    return fmean(each for each in ordered if each <= longest_s)
-
-
-def _before_change(busy_s: list[float], unqueued_s: list[float | None]) -> int:
-    """How many of these answers came before the service changed its speed; 0 if it did not.
-
-    The workers' busy time gives the speed. How much requests vary shows only in the latency of those that did not
-    wait. A fall is judged on a plain scale: where few requests make most of the work, it takes many to show one.
-    """
-    recent = 4
-    while (before := len(busy_s) - recent) > 0:
-        ratio = fmean(busy_s[before:]) / fmean(busy_s[:before])
-        deviations = max(math.log(ratio), 1 - ratio) / math.sqrt(1 / recent + 1 / before) / _CHANGE_DEVIATIONS
-        if deviations > _LEAST_VARIATION and deviations > _variation(list(filter(None, unqueued_s[:before]))):
-            return before
-        recent *= 2
-    return 0
-
-
-def _variation(times_s: list[float]) -> float:
-    """The standard deviation over the mean. Until there are many, it is taken to be an exponential's at least."""
-    if not times_s:
-        return 1.0
-    variation = math.sqrt(max(fmean(map(mul, times_s, times_s)) / fmean(times_s) ** 2 - 1, 0))
-    return max(variation, 1.0 if len(times_s) < _MEMORY_ANSWERS / 6 else 0.0)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 # A queue doubles its latency when its length doubles. A shared CPU gives 1.5 times at the least, and log2(1.5) is this.
 _LEAST_SLOPE = 0.58
 _EVIDENCE = 3.5**2  # a knee is ruled out when it fits this many variances worse than the best
+_HOPE = 2.0**2  # less will do while no rise is seen: load shows up too high a knee, but not too low a one
 _TIE = 0.1  # knees below the fewest ever seen in flight all fit alike
 _LEAST_VARIANCE = 0.1**2  # timings are no more exact than this
 _DIGITS = 4  # binary digits to which counts are told apart
@@ -42,7 +43,9 @@ def fit_knees(samples: Iterable[tuple[int, float]]) -> Knees:
     variance = (misfits[best] + 1) / (count - 2) + _LEAST_VARIANCE  # with few samples, presume a spread
     allowed = [knee for knee, misfit in misfits.items() if misfit <= misfits[best] + _EVIDENCE * variance]
     best = max(knee for knee in allowed if misfits[knee] <= misfits[best] + _TIE * variance)
-    return Knees(allowed[0], best, None if allowed[-1] == top else allowed[-1])
+    if allowed[-1] < top:
+        return Knees(allowed[0], best, allowed[-1])
+    return Knees(min(knee for knee in allowed if misfits[knee] <= misfits[top] + _HOPE * variance), best, None)
 
 
 def _explained(levels: list[tuple[float, int, float]], knee: int, count: int) -> float:

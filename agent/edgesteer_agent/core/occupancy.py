@@ -27,9 +27,12 @@ def is_stream(timing: Timing) -> bool:
 
 
 def is_slow_upload(timing: Timing) -> bool:
-    """Whether most of its time went on the rest of its body, if that came at the pace of the start."""
-    rest_s = timing.upload_s * max(timing.request_bytes / BUFFERED_BYTES - 1, 1)
-    return not timing.is_whole and rest_s > timing.duration_s / 2
+    """Whether most of its time went on the rest of its body, if that came at the pace of the start.
+
+    A body that would have fitted the proxy's buffer, and had not all come, has outlasted the proxy's patience.
+    """
+    rest_s = timing.upload_s * (timing.request_bytes / BUFFERED_BYTES - 1)
+    return not timing.is_whole and not 0 < rest_s <= timing.duration_s / 2
 
 
 class StreamCounter:

@@ -45,6 +45,10 @@ def test_the_page_shows_health_gain_and_cost_and_follows_the_fleet(browser, tmp_
         expect(page.locator("#graph .flow title").first).to_contain_text(f"north to {flow.to}")
         shares = f"{flow.to} {int(100 * flow.realised_share + 0.5)}% / {int(100 * flow.planned_share + 0.5)}%"
         expect(page.locator("#sites tr").nth(1)).to_contain_text(shares)
+        north = staged.virtual.site("north")
+        expect(page.locator("#sites tr").nth(1)).to_contain_text(f"{north.workers} at once · set to 4")
+        expect(page.locator("#sites .limit").nth(1)).to_have_text(north.limited_by)
+        expect(page.locator("#gain")).to_contain_text(f"p99 {1000 * staged.views[0].p99_s:.0f} ms")
         expect(page.locator("#spend-chart .scatterlayer .js-line")).to_have_count(2)
         charted = page.evaluate("document.getElementById('latency-chart').data[0].y")
         assert charted[-1] == pytest.approx(1000 * staged.views[0].latency_s)
