@@ -10,7 +10,7 @@ from edgesteer_agent.readings import INBOUND, LOCAL
 from edgesteer_agent.routing import SCALE, Window
 from tests.agent.proxies.conftest import SERVICE
 from tests.support.basics import wait_for
-from tests.support.traffic import begin, call, finish
+from tests.support.traffic import begin, call, connect, finish
 
 AWAY = {"local_share": 0, "guard": None, "weights": {"south": SCALE}}
 HOME = {"local_share": SCALE, "guard": None, "weights": {}}
@@ -113,6 +113,24 @@ def test_a_header_names_a_session_whether_the_device_or_the_service_chose_it_eve
     assert (site_of("given"), call(north.port).site) == ("south", "north")
     north.reload(timeout="30s")
     assert [site_of(job) for job in ("away", "given", "at home", "new")] == ["south", "south", "north", "north"]
+
+
+@pytest.mark.parametrize("gateway", ["haproxy"], indirect=True)
+def test_a_session_that_begins_during_a_reload_is_known_to_both_processes(gateway):
+    north, south = gateway("north", sticky="header:Job-Id"), gateway("south")
+    north.meet(south)
+    with closing(connect(north.port)) as first, closing(connect(north.port)) as second:
+        assert [call(kept).site for kept in (first, second)] == ["north"] * 2
+        north.reload(timeout="30s")
+        north.steer(**AWAY)
+        assert [call(to, headers={"job-id": job}).site for to, job in ((first, "old"), (north.port, "new"))] == [
+            "south"
+        ] * 2
+        north.supervise()
+        north.steer(**HOME)
+        assert [call(to, headers={"job-id": job}).site for to, job in ((north.port, "old"), (second, "new"))] == [
+            "south"
+        ] * 2
 
 
 def test_a_client_stays_with_its_site_until_it_has_been_idle(gateway):

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from edgesteer_agent.proxies.haproxy.layout import Layout
+from edgesteer_agent.proxies.haproxy.layout import ServiceLayout
 from edgesteer_agent.proxies.haproxy.timing_lines import parse_timings
 from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.settings.agent import ServiceSettings
@@ -38,7 +38,7 @@ def test_of_a_flood_at_home_only_the_latest_are_read_and_no_other_timing_is_lost
 )
 def test_replicas_share_the_cap(cap, up, busy, places):
     upstream = Upstream.parse([f"127.0.0.1:{port}" for port in (1, 2, 3)])
-    layout = Layout(ServiceSettings(listen=Address("127.0.0.1:4"), upstream=upstream))
+    layout = ServiceLayout(ServiceSettings(listen=Address("127.0.0.1:4"), upstream=upstream))
     names = [replica.name for replica in layout.replicas]
     found = layout.places(cap, [f"replica{number}" for number in up], dict(zip(names, busy, strict=True)))
     assert tuple(found.values()) == places

@@ -131,7 +131,7 @@ def test_settings_that_cannot_be_used_leave_the_old_ones_in_force_even_after_a_c
     with pytest.raises(UserError, match="the port is in use"):
         north.reload(listen=f"127.0.0.1:{south.port}")
     with socket.create_server(("127.0.0.1", 0)) as taken, monkeypatch.context() as patch:
-        patch.setattr("edgesteer_agent.proxies.managed.setup.Setup.check_ports", lambda *_, **__: None)
+        patch.setattr("edgesteer_agent.proxies.managed.setup.ProxySetup.check_ports", lambda *_, **__: None)
         with pytest.raises(UserError, match=r"with the new settings: .*already in use"):
             north.reload(listen=f"127.0.0.1:{taken.getsockname()[1]}")
     assert (north.pid, sites_of(north.port, 5), processes(north)) == (pid, {"north": 5}, 1)

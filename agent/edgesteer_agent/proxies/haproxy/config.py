@@ -7,7 +7,7 @@ from urllib.parse import unquote_to_bytes
 
 from edgesteer_agent.proxies.grpc_status import SERVER_FAULTS
 from edgesteer_agent.proxies.haproxy.entry import PLACES, PeerFields, PeerScore, SiteFields, entry
-from edgesteer_agent.proxies.haproxy.layout import INBOUND_BIT, Layout
+from edgesteer_agent.proxies.haproxy.layout import INBOUND_BIT, ServiceLayout
 from edgesteer_agent.proxies.managed.dialect import Dialect
 from edgesteer_agent.routing import GROWTH_SCALE, UNBOUNDED, Routing
 from edgesteer_agent.settings.agent import GRPC_HEALTH_PATH
@@ -18,7 +18,9 @@ MAX_SESSIONS = 50_000  # of a service, at about 250 bytes each; the longest idle
 PURGES = 8  # within `keep_alive`: each closes only half of the idle connections
 
 
-def config_files(dialect: Dialect, layouts: Mapping[str, Layout], routings: Mapping[str, Routing]) -> dict[str, str]:
+def config_files(
+    dialect: Dialect, layouts: Mapping[str, ServiceLayout], routings: Mapping[str, Routing]
+) -> dict[str, str]:
     config = dialect.render(
         "templates/haproxy.cfg.j2",
         layouts=layouts,

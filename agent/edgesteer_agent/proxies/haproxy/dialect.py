@@ -12,10 +12,10 @@ from edgesteer_agent.proxies.haproxy.config import ROUTING_MAP, config_files
 from edgesteer_agent.proxies.haproxy.connections import any_at_work, any_open
 from edgesteer_agent.proxies.haproxy.entry import entry
 from edgesteer_agent.proxies.haproxy.hang_ups import HangUps
-from edgesteer_agent.proxies.haproxy.layout import Layout
+from edgesteer_agent.proxies.haproxy.layout import ServiceLayout
 from edgesteer_agent.proxies.haproxy.retiring import retire
 from edgesteer_agent.proxies.haproxy.runtime_api import HAProxySocket, number
-from edgesteer_agent.proxies.haproxy.sessions import copy_sessions
+from edgesteer_agent.proxies.haproxy.sessions import pass_sessions
 from edgesteer_agent.proxies.haproxy.timing_lines import parse_timings
 from edgesteer_agent.proxies.haproxy.unlogged import UnloggedRequests
 from edgesteer_agent.proxies.log_pipe import LogPipe
@@ -23,6 +23,7 @@ from edgesteer_agent.proxies.managed.dialect import Dialect, Stats
 from edgesteer_agent.readings import Timing
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
+from edgesteer_common.cli.diagnosis import is_held
 from edgesteer_common.config.values import Address
 from edgesteer_common.protocol.messages import Abilities
 
@@ -37,7 +38,8 @@ class HAProxy(Dialect):
     def __init__(self, settings: AgentSettings, generation: int = 0) -> None:
         super().__init__(settings, generation)
         self._socket = HAProxySocket(self.folder / self.named("haproxy.sock"))
-        self._layouts = {name.id: Layout(service) for name, service in settings.services.items()}
+        self._layouts = {name.id: ServiceLayout(service) for name, service in settings.services.items()}
+        self._with_sessions = [service for service, layout in self._layouts.items() if layout.has_sessions_table]
         self._hang_ups = HangUps(self._socket)
         self._caps: dict[str, int | None] = {}
         self._last: dict[str, Stats] = defaultdict(Stats)
@@ -68,13 +70,12 @@ class HAProxy(Dialect):
             return False
 
     def inherit(self) -> None:
-        services = [service for service, layout in self._layouts.items() if layout.has_sessions_table]
         try:
-            for service in services:
+            for service in self._with_sessions:
                 if self.predecessor:
-                    copy_sessions(service, self.predecessor._socket, self._socket)
+                    pass_sessions(service, self.predecessor._socket, [self._socket], only_used=False)
         finally:
-            if services:
+            if self._with_sessions:
                 self._socket.tell("experimental-mode on; set var proc.inherited int(1)")
 
     def apply(self, service: str, routing: Routing) -> None:
@@ -112,10 +113,12 @@ class HAProxy(Dialect):
             self._hang_ups.end_them(time.monotonic())
             for service in [service for service, cap in self._caps.items() if cap]:
                 self._hold_cap(service)
+            if self._with_sessions and (others := self._other_processes()):
+                for service in self._with_sessions:
+                    pass_sessions(service, self._socket, others, only_used=True)
 
     def retire(self) -> None:
-        others = [path for path in self.folder.glob("haproxy*.sock") if path.name != self.named("haproxy.sock")]
-        retire(self._socket, map(HAProxySocket, others))
+        retire(self._socket, self._other_processes())
 
     def is_idle(self) -> bool:
         return not any_open(self._socket.ask("show fd"))
@@ -126,6 +129,10 @@ class HAProxy(Dialect):
     def close(self) -> None:
         if pipe := self.__dict__.pop("_pipe", None):
             pipe.close()
+
+    def _other_processes(self) -> list[HAProxySocket]:
+        locks = [path for path in self.folder.glob("proxy*.lock") if path.name != self.named("proxy.lock")]
+        return [HAProxySocket(lock.with_name(f"ha{lock.stem}.sock")) for lock in locks if is_held(lock)]
 
     def _gives_sockets(self) -> bool:
         """The first release's config does not, and shares its ports with the new process instead."""

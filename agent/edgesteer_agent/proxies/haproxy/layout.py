@@ -19,7 +19,7 @@ class Replica(NamedTuple):
     tls_name: str | None
 
 
-class Layout:
+class ServiceLayout:
     """A site that lacks the service has one replica, which never gets an address."""
 
     def __init__(self, service: ServiceSettings) -> None:

@@ -14,7 +14,7 @@ from edgesteer_agent.proxies.managed.generation import Generation
 from edgesteer_agent.proxies.managed.routings import by_server, less_held
 from edgesteer_agent.proxies.managed.running import HUNG_S, ProxyRecord, RunningProxy
 from edgesteer_agent.proxies.managed.server_slots import ServerSlots
-from edgesteer_agent.proxies.managed.setup import Setup
+from edgesteer_agent.proxies.managed.setup import ProxySetup
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.errors import UserError
@@ -30,7 +30,7 @@ class ManagedActuator:
         self._program = program
         self._name = kind.program
         self._proxy = proxy
-        self._setup = Setup(settings, kind)
+        self._setup = ProxySetup(settings, kind)
         self._retry_at = 0.0
         proxy.current = self._setup.generation(proxy.record.generation)
 
@@ -53,7 +53,7 @@ class ManagedActuator:
             raise UserError(f"cannot start {self._name}: {error}") from None
 
     def reload(self, settings: AgentSettings, routings: Mapping[str, Routing]) -> None:
-        setup = Setup(settings, self._setup.kind)
+        setup = ProxySetup(settings, self._setup.kind)
         try:
             if setup.fingerprint != self._proxy.record.fingerprint:
                 self._hand_over(setup, routings)
@@ -128,7 +128,7 @@ class ManagedActuator:
         proxy.current.await_ready()
         proxy.current.dialect.inherit()
 
-    def _hand_over(self, setup: Setup, routings: Mapping[str, Routing]) -> None:
+    def _hand_over(self, setup: ProxySetup, routings: Mapping[str, Routing]) -> None:
         """Start a new process beside the current one, which retires once the new one serves."""
         proxy, old = self._proxy, self._proxy.current
         if not old.dialect.is_ready():  # it hangs, or is another program
@@ -159,7 +159,7 @@ class ManagedActuator:
                 return msgspec.structs.replace(record, retiring=record.retiring | {old.number: old.dialect.stats()})
         return ProxyRecord(proxy_epoch=secrets.token_hex(8))
 
-    def _spawn(self, setup: Setup, new: Generation, routings: Mapping[str, Routing], record: ProxyRecord) -> None:
+    def _spawn(self, setup: ProxySetup, new: Generation, routings: Mapping[str, Routing], record: ProxyRecord) -> None:
         held = {service: record.held_by_retiring(service) for service in routings}
         for service, routing in routings.items():
             if service not in record.server_slots:
@@ -169,7 +169,7 @@ class ManagedActuator:
         setup.write(new, assigned, is_as_before=setup.fingerprint == self._proxy.record.fingerprint)
         new.spawn(self._program, assigned)
 
-    def _take_office(self, setup: Setup, new: Generation, record: ProxyRecord) -> None:
+    def _take_office(self, setup: ProxySetup, new: Generation, record: ProxyRecord) -> None:
         record.pid, record.generation, record.ports = new.process.pid, new.number, setup.ports
         record.fingerprint = setup.fingerprint
         self._proxy.current, self._proxy.record = new, record

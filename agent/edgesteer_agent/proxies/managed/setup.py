@@ -14,7 +14,7 @@ from edgesteer_agent.settings.certificates import pem_files
 from edgesteer_common.runtime.host import listen_on, write_atomically
 
 
-class Setup:
+class ProxySetup:
     def __init__(self, settings: AgentSettings, kind: type[Dialect]) -> None:
         self.settings = settings
         self.kind = kind
