@@ -6,6 +6,7 @@ All is learned from the starts and ends of its last few hundred good answers.
 import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from itertools import islice
 
 from edgesteer_agent.capacity.knee import fit_knees
 from edgesteer_agent.capacity.shedding import SHED_STATUSES, shed_limit
@@ -94,12 +95,23 @@ class ServiceCurve:
         timeline = Timeline(self._good)
         outdated = self._forget_old_speed(timeline.found)
         seen = [(i, each) for i, each in enumerate(self._good, outdated) if each.began_at >= self._complete_from]
-        samples = [(timeline.found[i] + 1, each.duration_s) for i, each in seen if i not in timeline.tied]
+        until = self._all_ended_until()
+        samples = [
+            (timeline.found[i] + 1, each.duration_s)
+            for i, each in seen
+            if i not in timeline.tied and each.began_at <= until
+        ]
         workers, may_do_more = self._workers(self._with_unqueued(samples), now)
         rps = min(workers / mean_without_stall(self._busy_s(workers), workers), MAX_RATE_RPS)
         waits_s = [timeline.next_end_s[i] for i, _ in seen if timeline.found[i] >= workers]
         residual_s = (sum(waits_s) + _PRESUMED_WAITS / rps) / (len(waits_s) + _PRESUMED_WAITS)
         self._capacity = Capacity(workers, rps, min(residual_s, 1e6), may_do_more)
+
+    def _all_ended_until(self) -> float:
+        """Of requests that began later only the quick ones have ended, and they seem to have found few in flight."""
+        if len(self._good) <= _TRIED_ANSWERS:
+            return math.inf
+        return self._good[-1].ended_at - max(each.duration_s for each in islice(reversed(self._good), _TRIED_ANSWERS))
 
     def _busy_s(self, workers: int) -> list[float]:
         return [max(each, _LEAST_SERVICE_S) for each in busy_times_s(self._good, workers, self._complete_from)]

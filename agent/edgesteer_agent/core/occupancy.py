@@ -45,7 +45,8 @@ class StreamCounter:
 
     def observe(self, heads: int, timings: Sequence[Timing], in_flight: int, taken_at: float) -> None:
         began = [timing.began_at + timing.head_s for timing in timings if timing.head_s is not None]
-        self._under_way = min(max(self._under_way + heads - len(began), 0), in_flight)
+        # Counters and timings are read a moment apart, so either may be ahead until the next reading.
+        self._under_way = min(max(self._under_way + heads, 0) - len(began), in_flight)
         self._earlier = deque(
             (at, min(count - sum(head_at <= at for head_at in began), in_flight) if count > 0 else 0)
             for at, count in self._earlier
@@ -54,8 +55,8 @@ class StreamCounter:
         self._earlier.append((taken_at, self._under_way))
         while len(self._earlier) > 1 and self._earlier[1][0] <= taken_at - STREAM_S:
             self._earlier.popleft()
-        at, count = self._earlier[0]
-        self.streams = max(count, 0) if at <= taken_at - STREAM_S else 0
+        is_old_enough = self._earlier[0][0] <= taken_at - STREAM_S
+        self.streams = max(min(count for _, count in self._earlier), 0) * is_old_enough
 
 
 class Occupancy:

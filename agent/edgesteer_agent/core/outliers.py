@@ -18,7 +18,8 @@ _TRIAL_REQUESTS, _IN_A_ROW = 12, 3  # so many served elsewhere, beside so many f
 _MEMORY_REQUESTS = 40
 _MEMORY_S = 30.0
 _FAILING_AT_HOME, _FAILING_AT_A_PEER = 0.5, 0.25  # leaving home costs more than leaving a peer
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 1.0, 4.0
+_FIRST_WAIT_S = 1.0
+_LONGEST_WAIT_AT_HOME_S, _LONGEST_WAIT_FOR_A_PEER_S = 4.0, 16.0  # every site tries a peer
 _LAPSE_S = 60.0
 _TRIAL_S = 0.5  # about one reading of the proxy
 _MOST_TRIED, _MOST_RISKED = 0.5, 0.05  # shares of the site's requests
@@ -116,7 +117,7 @@ class OutlierDetector:
             return
         if _evidence(since.there, since.elsewhere) > _EVIDENCE:
             earlier = self._returned.pop(name, None)
-            self._ejections[name] = _Ejection(_longer(earlier.wait_s) if earlier else _FIRST_WAIT_S, now)
+            self._ejections[name] = _Ejection(_longer(name, earlier.wait_s) if earlier else _FIRST_WAIT_S, now)
             self._usual = since.elsewhere
         else:
             self._suspicions[name] = since
@@ -126,15 +127,15 @@ class OutlierDetector:
         ejection = self._ejections[name]
         if there.failed and not (there.good and self._usual.fails(_FAILING_AT_A_PEER)):
             was_on_trial = now - ejection.failed_at >= ejection.wait_s
-            self._ejections[name] = _Ejection(_longer(ejection.wait_s) if was_on_trial else ejection.wait_s, now)
+            self._ejections[name] = _Ejection(_longer(name, ejection.wait_s) if was_on_trial else ejection.wait_s, now)
         elif not is_silent:
             ejection.good += there.good
             if ejection.good >= _IN_A_ROW or now - ejection.failed_at > _LAPSE_S:
                 self._returned[name] = self._ejections.pop(name)
 
 
-def _longer(wait_s: float) -> float:
-    return min(2 * wait_s, _LONGEST_WAIT_S)
+def _longer(name: str, wait_s: float) -> float:
+    return min(2 * wait_s, _LONGEST_WAIT_AT_HOME_S if name == LOCAL else _LONGEST_WAIT_FOR_A_PEER_S)
 
 
 def _sum(outcomes: Iterable[Outcomes]) -> Outcomes:

@@ -59,6 +59,10 @@ def test_a_wrong_or_missing_guess_is_corrected_under_load(workers, guess, servin
     assert learned[:2] == (pytest.approx(workers, rel=0.26), pytest.approx(100, rel=0.2))
 
 
+def test_the_first_answers_of_many_slow_workers_do_not_pass_for_a_knee():
+    assert min(each.workers for each in Watched(48, guess=48).load(15, 40, service_s=3.0)) > 40
+
+
 @pytest.mark.parametrize("work", ["exponential", "heavy", "status calls"])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_uneven_requests_do_not_pass_for_a_change_of_speed(work, seed):

@@ -4,6 +4,7 @@ import pytest
 
 from edgesteer_agent.capacity.curve import ServiceCurve
 from edgesteer_agent.core.meter import Meter
+from edgesteer_agent.core.occupancy import StreamCounter
 from edgesteer_agent.readings import BUFFERED_BYTES, LOCAL, Counts, Reading, Timing
 
 
@@ -40,3 +41,11 @@ def test_a_large_body_is_work_only_if_it_came_quickly(upload_s, idle):
     meter = metered(timings)
     assert meter.idle(LOCAL) == idle
     assert (meter.peak_capacity_rps > 150) == (idle > 0)
+
+
+def test_timings_that_run_ahead_of_the_counters_leave_no_stream_behind():
+    counter, seen = StreamCounter(), []
+    for second, heads in enumerate([10, 8, 12, 10, 10, 9, 11, 10, 10], 1):
+        counter.observe(heads, quick(second), in_flight=4, taken_at=second)
+        seen.append(counter.streams)
+    assert not any(seen)
