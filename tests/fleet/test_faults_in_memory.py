@@ -171,10 +171,10 @@ def test_a_service_that_answers_errors_at_once_gets_only_probes_until_it_is_well
 
 
 def test_a_site_that_was_slow_for_a_while_is_used_again():
-    """At the price of a forward's round trip, a site this slow is sent nothing, and so cannot show that it is well."""
+    """A site this slow is sent nothing, and so cannot show that it is well."""
     world, _ = calm((70, 0), guard=False)
-    world.sites["b"].service_s = 3.0
-    world.run(20)
+    world.sites["b"].service_s = 0.8
+    world.run(25)
     assert share(world.run(3), "a", "b") == 0
     world.sites["b"].service_s = 0.04
     world.run(45)

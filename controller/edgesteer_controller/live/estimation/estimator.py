@@ -100,13 +100,19 @@ class Estimator:
             part = self._sites_heard[site].part
             if part.capacity_rps and part.workers:
                 state.service_s[site] = min(max(part.workers / part.capacity_rps, 1e-6), 1e6)
-        usual_s = median_low(state.service_s.values()) if state.service_s else _SERVICE_S
+        usual_s = median_low(state.service_s.values()) if state.service_s else self._first_guess_s()
         if any(each.forecast.rps > BUSY * (each.part.capacity_rps or 0) for each in self._sites_heard.values()):
             # A site that seems slow may be sent nothing, and so never show that it is well again.
             for site in sites:
                 if self._sites_heard[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
                     state.service_s[site] = max(state.service_s[site] * _DECAY_TO_PRIOR, usual_s)
         return np.array([state.service_s.get(site, usual_s) for site in sites])
+
+    def _first_guess_s(self) -> float:
+        """Before any answer, Little's law shows whether requests are slow."""
+        in_flight = sum(min(each.part.in_flight, _MAX_IN_FLIGHT) for each in self._sites_heard.values())
+        latest_rps = sum(each.part.arrivals / each.report.interval_s for each in self._sites_heard.values())
+        return max(in_flight / max(latest_rps, 1), _SERVICE_S)
 
     def _choose_peers(self, sites: list[str], statuses: Mapping[str, SiteStatus], spare: Mapping[str, float]) -> None:
         """A peer that is down stays on the list, so that proxies go on checking it; one that has left does not.
