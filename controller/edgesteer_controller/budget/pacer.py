@@ -13,11 +13,12 @@ from edgesteer_controller.budget.demand import curve_of, faded, halfway_level, l
 from edgesteer_controller.budget.outlook import excess_of
 from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
 from edgesteer_controller.budget.spend_curve import Choice, SpendCurve
-from edgesteer_controller.budget.state import HIGHEST, LOWEST, MAX_AMOUNT, STATE_VERSION, Average, PacerState
+from edgesteer_controller.budget.state import HIGHEST, LOWEST, MAX_AMOUNT, MAX_KNOTS, STATE_VERSION, Average, PacerState
 
 MAX_PRICE = 2.0**HIGHEST
 LIVE_LATE_SLOTS = 2
 """A plan is followed for a slot, and reported on in the next."""
+MAX_LATE_SLOTS = MAX_KNOTS - 1  # the state has room for so many estimates
 _TURNS = 12
 
 

@@ -108,7 +108,7 @@ class RollingPeriod:
 
 def _unforeseen(state: PacerState, late_slots: int) -> float:
     """What noise may add before a change of price can answer it."""
-    return state.calibration.noise * late_slots
+    return state.calibration.noise * math.sqrt(2 * late_slots)
 
 
 def _least_spread(state: PacerState) -> float:

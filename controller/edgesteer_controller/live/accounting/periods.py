@@ -20,6 +20,10 @@ class Period(NamedTuple):
     paid_s: float
     fixed: bool
 
+    @property
+    def terms(self) -> tuple[float, float, bool]:
+        return self.length_s, self.paid_s, self.fixed
+
 
 def is_likely(unix_s: float) -> bool:
     return _LIKELY_UNIX_S[0] <= unix_s <= _LIKELY_UNIX_S[1]

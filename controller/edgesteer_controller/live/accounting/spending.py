@@ -1,12 +1,13 @@
 """One service's budget: which one is in force, the pacer that holds it, and what to show of it."""
 
 import math
+from statistics import median_low
 
 from msgspec.structs import replace
 
 from edgesteer_common.config.values import Rate
 from edgesteer_controller.budget import Pacer, PacerState
-from edgesteer_controller.budget.pacer import LIVE_LATE_SLOTS
+from edgesteer_controller.budget.pacer import LIVE_LATE_SLOTS, MAX_LATE_SLOTS
 from edgesteer_controller.live.accounting import periods
 from edgesteer_controller.live.settings import ControllerSettings
 from edgesteer_controller.live.storage.checkpoint import BudgetChange, Checkpoint
@@ -34,6 +35,7 @@ class Spending:
         self._state = state
         self._open_books()
         self._period = self._present_period()
+        self._late_slots = self._lateness()
         self._make_pacers(None)
         self._enter_period()
 
@@ -101,15 +103,21 @@ class Spending:
         return periods.calendar_period(state.unix_s, self._first_start, self.period_s, self._span_s)
 
     def _enter_period(self) -> None:
-        last, period = self._period, self._present_period()
-        self._period = period
-        if (period.length_s, period.paid_s, period.fixed) != (last.length_s, last.paid_s, last.fixed):
+        before = self._period.terms, self._late_slots
+        self._period = period = self._present_period()
+        self._late_slots = self._lateness()
+        if (period.terms, self._late_slots) != before:
             self._make_pacers(self.pricer.state)
         self.pacer.place(period.elapsed_s / self._slot_s, periods.spent_in(period, self.period_s, self._state))
         if self._shadow:
             elapsed_slots = period.elapsed_s / self._slot_s
             self.pricer.place(elapsed_slots, float(self.pricer.state.books.history.spent_in(elapsed_slots)))
         self._state.pacer = self.pacer.state
+
+    def _lateness(self) -> int:
+        """In slots. A forward is counted when it ends, so a slow service's spend is known later still."""
+        service_s = min(median_low(self._state.service_s.values() or [0.0]), self.period_s / 8)
+        return min(LIVE_LATE_SLOTS + int(service_s / self._slot_s), MAX_LATE_SLOTS)
 
     def _paced_per_s(self) -> float | None:
         return None if self.per_s is None else self.per_s * (self._period.paid_s / self._period.length_s)
@@ -123,4 +131,4 @@ class Spending:
         per_s, period = self._paced_per_s(), self._period
         per_slot = None if per_s is None else per_s * self._slot_s
         slots, rolling = period.length_s / self._slot_s, not period.fixed
-        return Pacer(per_slot, slots, self._v, state, aim=_AIM, rolling=rolling, late_slots=LIVE_LATE_SLOTS)
+        return Pacer(per_slot, slots, self._v, state, aim=_AIM, rolling=rolling, late_slots=self._late_slots)
