@@ -59,3 +59,17 @@ def test_each_calendar_period_holds_through_a_failover_to_a_clock_at_1970_and_ba
     second.wall_error_s = MID_MARCH_2026
     world.run(47)
     assert [0.8 <= forwarded(world, start_s, 30) / 180 <= 1.05 for start_s in (10, 40, 70)] == [True] * 3
+
+
+def test_the_spend_of_a_broker_outage_is_not_all_held_against_the_period_after_it():
+    world = fleet(0.04, 2, 0.85)
+    controller = world.add_controller(services={SERVICE: {"budget": "6/s", "budget_period": "20s"}})
+    world.run(10)
+    world.broker_up = False
+    world.run(70)
+    world.broker_up = True
+    world.run(3)
+    history = controller.loop.state.pacer.books.history
+    assert history.spent_in(20) == pytest.approx(forwarded(world, 62, 20), rel=0.3)
+    assert controller.loop.view.budget.spent < history.spent_in(20)
+    assert sum(history.costs) == pytest.approx(controller.loop.state.total_spend)

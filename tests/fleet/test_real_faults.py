@@ -159,3 +159,18 @@ def test_a_damaged_store_is_kept_and_steering_goes_on(fleet):
     for process, name in ((controller, "controller.db"), (agent, "agent.json")):
         assert f"{name}.damaged-1" in process.log
         assert (process.folder / f"state/{name}.damaged-1").read_bytes().startswith(b"not what")
+
+
+@pytest.mark.parametrize("limit", ["max_packet_size", "message_size_limit"])  # the first hangs up, the second drops
+def test_a_broker_that_refuses_leases_for_their_size_is_named_and_still_carries_plans(fleet, limit):
+    fleet.broker.kill()
+    with (fleet.broker.folder / "broker.conf").open("a") as config:
+        config.write(f"{limit} 1100\n")
+    fleet.broker.start()
+    controller = fleet.controller(services={"inspect": {"budget": "10/s"}})
+    north = fleet.agent("north")
+    wait_for(lambda: "the broker does not pass the lease" in controller.log, "the cause", timeout=90)
+    controller.wait().wait_for_plans(north)
+    said = len(controller.log)
+    controller.wait_slots(5)
+    assert "cannot reach the broker" not in controller.log[said:]

@@ -185,6 +185,10 @@ class Service:
         kept = self._unacknowledged | ({proxy_epoch: forwards} if forwards else {})
         return ServiceMemory(self.plan, dict(list(kept.items())[-MAX_UNACKNOWLEDGED_EPOCHS:]))
 
+    def withhold_unacknowledged(self, part: ServiceReport) -> None:
+        """Leave them out of this report, so that a plan which answers it does not acknowledge them."""
+        part.unacknowledged, self._reported_from = {}, None
+
     def unacknowledged_epochs(self) -> list[str]:
         """Those whose forwards no controller is known to have charged."""
         return list(self._unacknowledged)

@@ -16,7 +16,7 @@ from edgesteer_agent.readings import Reading
 from edgesteer_agent.routing import Routing
 from edgesteer_agent.settings.agent import AgentSettings
 from edgesteer_common.config.values import Address
-from edgesteer_common.protocol.messages import Link, Plan, Report
+from edgesteer_common.protocol.messages import MAX_SENT_BYTES, Link, Plan, Report, encode
 from edgesteer_common.runtime.logs import Throttle
 
 log = logging.getLogger(__name__)
@@ -118,7 +118,7 @@ class Site:
         self._reported_at.pop(self._seq - _REPORTS_REMEMBERED, None)
         self.report_due_at = now + self.slot_s
         interval_s, self._measured_s = max(self._measured_s, 0.001), 0.0
-        return Report(
+        report = Report(
             site=str(self._name),
             agent_epoch=self._agent_epoch,
             seq=self._seq,
@@ -127,6 +127,11 @@ class Site:
             services=[service.report(self.proxy_epoch, self._seq, probed, now) for service in self.services.values()],
             leaving=self.leaving,
         )
+        owing = [each for each in zip(self.services.values(), report.services, strict=True) if each[1].unacknowledged]
+        while len(owing) > 1 and len(encode(report)) > MAX_SENT_BYTES:  # these go once the others are acknowledged
+            service, part = owing.pop()
+            service.withhold_unacknowledged(part)
+        return report
 
     def memory(self) -> SiteMemory:
         return SiteMemory(

@@ -22,6 +22,7 @@ MAX_PEERS = 16
 MAX_WORKERS = 4096
 MAX_UNACKNOWLEDGED_EPOCHS = 8
 MAX_RATE_RPS = 1e7
+MAX_SENT_BYTES = 120_000  # with its envelope and topic, that passes a broker which takes 128 kB
 PROBE_PATH = "/.edgesteer/probe"
 _ROOT = "edgesteer"
 

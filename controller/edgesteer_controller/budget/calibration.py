@@ -20,7 +20,9 @@ def calibrated(old: Calibration, cost: float, slots: float, rule: Rule) -> Calib
     if len(old.estimates) <= rule.late_slots and cost < estimate:  # The first slots' spend may still be on its way.
         return old
     # Live, a wrong factor must spoil only a small part of a period. Exact spend differs only by solver, which stays.
-    memory_slots = max(rule.period_slots / 64, 2.5 * rule.late_slots) if rule.late_slots else max(rule.period_slots, 200)
+    memory_slots = (
+        max(rule.period_slots / 64, 2.5 * rule.late_slots) if rule.late_slots else max(rule.period_slots, 200)
+    )
     share = 2 / slots if slots > 2 else 1.0
     kept = math.exp(-slots * share / memory_slots)
     measured, estimated = old.measured * kept + cost * share, old.estimated * kept + estimate * share

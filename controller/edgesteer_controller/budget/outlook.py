@@ -4,7 +4,7 @@ import numpy as np
 
 from edgesteer_controller.budget.demand import curve_of
 from edgesteer_controller.budget.rules import Rule
-from edgesteer_controller.budget.season import forecast
+from edgesteer_controller.budget.season import season_ahead
 from edgesteer_controller.budget.spend_curve import Excess
 from edgesteer_controller.budget.state import PacerState
 
@@ -21,7 +21,7 @@ def excess_of(state: PacerState, rule: Rule, slots_left: float) -> Excess:
     calibration, demand = state.calibration, state.demand
     pending = sum(map(calibration.measure, calibration.estimates[: rule.late_slots]))
     slots, amounts, floor = rule.allowance(state, slots_left, pending)
-    usual_slots, trust = forecast(state.season, slots - 1, rule.memory_slots)
+    usual_slots, trust = season_ahead(state.season, slots - 1, rule.memory_slots)
     lasts = _LASTS_PER_LATE_SLOT * rule.late_slots * (1 - trust)
     like_now = lasts * -np.expm1((1 - slots) / (lasts or 1.0))
     like_usual = usual_slots * (1 - like_now / np.maximum(slots - 1, 1e-9))

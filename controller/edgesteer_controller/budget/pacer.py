@@ -10,6 +10,7 @@ from edgesteer_common.errors import UserError
 from edgesteer_controller.budget.books import charged, rebudgeted, upgraded
 from edgesteer_controller.budget.calibration import calibrated
 from edgesteer_controller.budget.demand import curve_of, faded, halfway_level, learned
+from edgesteer_controller.budget.history import History
 from edgesteer_controller.budget.outlook import excess_of
 from edgesteer_controller.budget.rules import FixedPeriods, RollingPeriod
 from edgesteer_controller.budget.spend_curve import Choice, SpendCurve
@@ -97,6 +98,13 @@ class Pacer:
             burst=max(state.burst * math.exp(-slots / rule.period_slots), books.backlog),
             season=state.season.extended(max(state.demand.last, default=0.0), slots, rule.period_slots),
         )
+
+    def backdate(self, cost: float, slots: float) -> None:
+        """Record spend that was missed in the last `slots`, which have been charged. Then `place` the period anew."""
+        books, cost = self.state.books, _amount(cost)
+        history = books.history.plus(History((_amount(slots),), (cost,)), cost, self._rule.period_slots)
+        backlog = books.backlog + max(cost - self._rule.budget_per_slot * slots, 0.0) if books.budget_per_slot else 0.0
+        self.state = replace(self.state, books=replace(books, history=history, backlog=backlog))
 
     def room(self, slots_left: float | None = None) -> float:
         """The most that the present slot may spend for the budget to hold, if later ones spend their least."""

@@ -32,24 +32,24 @@ class Season(msgspec.Struct, frozen=True):
         return Season(period_slots, parts[-2 * _PARTS :], part + demand * slots, age + slots)
 
 
-class Forecast(NamedTuple):
+class SeasonAhead(NamedTuple):
     """The next so many slots will have the demand of `usual_slots` usual ones. `trust` is from 0 to 1."""
 
     usual_slots: Floats
     trust: float
 
 
-def forecast(season: Season, slots: Floats, memory_slots: float) -> Forecast:
+def season_ahead(season: Season, slots: Floats, memory_slots: float) -> SeasonAhead:
     """A usual slot is a mean that fades over `memory_slots`, and so itself rises and falls with the season."""
     if len(season.parts) < 2 * _PARTS or not max(season.parts):
-        return Forecast(slots, 0.0)
+        return SeasonAhead(slots, 0.0)
     before, last = np.reshape(season.parts, (2, _PARTS)) / max(season.parts)
     agreement = 2 * np.cov(before, last, bias=True)[0, 1] / (np.var(before) + np.var(last) + 1e-12)
     if (trust := float(agreement - _CHANCE) / (1 - _CHANCE)) <= 0:
-        return Forecast(slots, 0.0)
+        return SeasonAhead(slots, 0.0)
     shape, width = (before + last) / 2, season.period_slots / _PARTS
     usual = np.average(shape, weights=np.exp(np.arange(-_PARTS, 0) * width / memory_slots))
     edges, so_far = np.arange(2 * _PARTS + 1) * width, np.cumsum([0.0, *shape, *shape]) * width / usual
     now = season.open_slots + 1
     seasonal = np.interp(now + slots, edges, so_far) - np.interp(now, edges, so_far)
-    return Forecast(trust * seasonal + (1 - trust) * slots, trust)
+    return SeasonAhead(trust * seasonal + (1 - trust) * slots, trust)

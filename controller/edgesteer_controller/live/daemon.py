@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from edgesteer_common.protocol.messages import Plan, announcement_topic, lease_topic, report_topic
 from edgesteer_common.protocol.mqtt import Session
 from edgesteer_controller.live.clock import Clock
+from edgesteer_controller.live.cluster.echoes import Echoes
 from edgesteer_controller.live.core import Core
 from edgesteer_controller.live.planning.planner import compile_all
 from edgesteer_controller.live.settings import ControllerSettings
@@ -32,6 +33,7 @@ class Controller:
         self.id = secrets.token_hex(4)
         self.store = Store(settings.state_dir, self._clock)
         self.session = Session(settings, [announcement_topic(), report_topic(), lease_topic()])
+        self.echoes = Echoes(self.id)
         self.compiled = False
         self.views: list[ServiceView] = []
         self.slots = 0
@@ -64,7 +66,7 @@ class Controller:
             checkpoints = {service: loop.checkpoint(now) for service, loop in self._core.services.items()}
             self.store.save_all(checkpoints, durable=True)
             for service, loop in self._core.services.items():  # so that a standby has it, if this one dies now
-                if loop.leadership.leading:
+                if loop.leadership.leading and service not in self.echoes.troubles:
                     self.session.publish(loop.lease(checkpoints[service], claims=False))
 
     def reload(self, settings: ControllerSettings) -> None:
@@ -134,6 +136,7 @@ class Controller:
             if self._connections != self.session.connections:
                 self._connections = self.session.connections
                 self._core.connect(now)
+            self.echoes.hear(messages)
             for message in messages:
                 self._core.receive(message, now)
 
@@ -142,14 +145,20 @@ class Controller:
         with self._lock:
             if self.store.unread and (stored := self.store.load()) is not None:
                 self._core.restore(stored, started)
+            leases = []
             for service, outcome in self._core.tick(self.session.connected, started, self._clock.unix_s()):
                 saved = self.store.save(service, outcome.checkpoint)
                 for message in outcome.messages:
                     if isinstance(message, Plan):
                         message.saved = saved
-                    self.session.publish(message)
+                        self.session.publish(message)
+                    else:
+                        leases.append(message)
                 if self._recorder and outcome.problem:
                     self._recorder.add(service, outcome.problem)
+            for lease in leases:  # after every service's plans, in case the broker hangs up on one
+                if self.echoes.admits(lease, started):
+                    self.session.publish(lease)
             self.views = [loop.view for _, loop in sorted(self._core.services.items()) if loop.view]
         for listener in self.after_slot:
             listener(self.views)

@@ -1,6 +1,7 @@
 """The control loop of one service: each slot, charge, forecast, price, solve and plan. No I/O."""
 
 import logging
+import math
 import time
 from dataclasses import dataclass, field
 from typing import Literal
@@ -8,12 +9,13 @@ from typing import Literal
 from msgspec.structs import replace
 
 from edgesteer_common.protocol.histogram import percentile_s
-from edgesteer_common.protocol.messages import Lease, Plan, Report, ServiceReport
+from edgesteer_common.protocol.messages import MAX_SENT_BYTES, Lease, Plan, Report, ServiceReport
 from edgesteer_controller.live.accounting import changes, ledger
 from edgesteer_controller.live.accounting.merging import Dated, has_news, merged
 from edgesteer_controller.live.accounting.spending import Spending
-from edgesteer_controller.live.cluster.abridging import MAX_LEASE_BYTES, abridged
+from edgesteer_controller.live.cluster.abridging import abridged
 from edgesteer_controller.live.cluster.leadership import Leadership
+from edgesteer_controller.live.cluster.membership import SILENT_SLOTS
 from edgesteer_controller.live.estimation.estimator import Estimate, Estimator
 from edgesteer_controller.live.estimation.site_state import SiteState
 from edgesteer_controller.live.links import Links
@@ -59,6 +61,8 @@ class ServiceLoop:
         self._narrator = Narrator()
         self._narrated_at = since
         self._charged_until = since - age_s - state.lag_s
+        self._taken_at = self._charged_until  # when the books came from the store, or from another controller
+        self._charged_at: dict[str, float] = {}  # by site, since then
         self._has_news = False
         self._spend_per_s = self._solve_s = 0.0
 
@@ -121,7 +125,7 @@ class ServiceLoop:
     def lease(self, checkpoint: bytes, claims: bool) -> Lease:
         """One that claims no lead has term 0. It only tells other controllers of spend or changes that they lack."""
         term, seq = (self.state.term, self.state.seq) if claims else (0, 0)
-        fitting = checkpoint if len(checkpoint) <= MAX_LEASE_BYTES else abridged(self.state)
+        fitting = checkpoint if len(checkpoint) <= MAX_SENT_BYTES else abridged(self.state)
         return Lease(service=self.id, controller=self._me, term=term, seq=seq, checkpoint=fitting)
 
     def change_budget(self, per_s: float | None, period_s: float) -> None:
@@ -136,6 +140,7 @@ class ServiceLoop:
         for site in [site for site, site_state in self.sites_heard.items() if site_state.heard_at < before]:
             del self.sites_heard[site]
             self.state.service_s.pop(site, None)
+            self._charged_at.pop(site, None)
 
     def rest(self, now: float) -> None:
         """In place of `tick`, while no site has the service. Its state is kept, in case one does again."""
@@ -145,6 +150,7 @@ class ServiceLoop:
     def tick(self, connected: bool, deadline_s: float, now: float, unix_s: float | None = None) -> Outcome:
         if not connected:
             self.leadership.lose_touch(now)
+            self.spending.pacer.ignore_choices()
         elif self.leadership.takes_over(now):
             self.state.term += 1
             log.info("%s: this controller leads, in term %d", self.state.name, self.state.term)
@@ -159,27 +165,33 @@ class ServiceLoop:
         if planning:
             outcome.messages += self._plans(estimate, decision) if estimate and decision else ()
         if planning or (connected and self._has_news):
-            outcome.messages.append(self.lease(outcome.checkpoint, planning))  # last: a broker may hang up on it
+            outcome.messages.append(self.lease(outcome.checkpoint, planning))
         return outcome
 
     def _merged(self, leader: Dated, other: Dated) -> Dated:
         return merged(leader, other, self._links, self.spending.period_s)
 
     def _take(self, dated: Dated) -> None:
-        self.state, self._charged_until = dated
+        self.state, self._charged_until, self._taken_at = dated.state, dated.at, dated.at
         self.spending = Spending(self._settings, self.id, self.state)
 
     def _charge(self, now: float, unix_s: float | None) -> None:
-        total = ledger.Charge()
+        elapsed_s, self._charged_until = now - self._charged_until, now
+        total, prompt_cost, overdue = ledger.Charge(), 0.0, []
         for site, site_state in self.sites_heard.items():
             if site_state.uncharged:
                 site_state.uncharged = False
-                total = total.plus(
-                    ledger.charge(self.state, self._links, site, site_state.report.proxy_epoch, site_state.part)
-                )
-        elapsed_s, self._charged_until = now - self._charged_until, now
-        self.spending.charge(total.cost, elapsed_s, unix_s)
-        self._spend_per_s = total.cost / max(elapsed_s, self._settings.slot / 2)
+                new = ledger.charge(self.state, self._links, site, site_state.report.proxy_epoch, site_state.part)
+                total, span_s = total.plus(new), now - max(self._charged_at.get(site, -math.inf), self._taken_at)
+                self._charged_at[site] = now
+                if span_s <= elapsed_s + SILENT_SLOTS * self._settings.slot:
+                    prompt_cost += new.cost
+                elif new.cost:
+                    overdue.append((new.cost, span_s))
+        self.spending.charge(prompt_cost, elapsed_s, unix_s)
+        if overdue:
+            self.spending.backdate(sum(cost for cost, _ in overdue), min(span_s for _, span_s in overdue))
+        self._spend_per_s = prompt_cost / max(elapsed_s, self._settings.slot / 2)
         self.state.total_forwards = min(self.state.total_forwards + total.requests, 2**62)
         if total.requests:
             known = _SIZE_MEMORY_FORWARDS if self.state.bytes_per_forward else 0

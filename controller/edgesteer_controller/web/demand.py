@@ -51,6 +51,7 @@ def recorded_demand(
         guessed_links=guessed_links,
         budget_per_s=view.budget.per_s,
         period_s=view.budget.period_s,
+        period="fixed" if settings.service(view.id).budget_start else "rolling",
     )
 
 

@@ -66,7 +66,9 @@ def _own_concerns(controller: Controller, own: ControllerView, history_trouble: 
         yield Concern("warning", "no site has reported yet")
     if own.stale:
         yield Concern("trouble", f"the last slot ended {own.slot_age_s:.0f} s ago")
-    for trouble in filter(None, (controller.store.database.trouble, history_trouble)):
+    for trouble in filter(
+        None, (controller.store.database.trouble, history_trouble, *controller.echoes.troubles.values())
+    ):
         yield Concern("warning", trouble)
 
 

@@ -134,6 +134,7 @@ def test_an_export_holds_the_recorded_demand_and_simulate_replays_it(tmp_path):
     assert (written["sites"], written["slots"], written["slot_s"]) == (4, 30, 1)
     scenario = load_scenario(path)
     assert (scenario.sites, scenario.budget, scenario.period_slots) == (("east", "north", "south", "west"), 150, 60)
+    assert scenario.period == "rolling"
     assert scenario.requests.sum() == pytest.approx(len(staged.world.requests) - before, rel=0.03)
     assert scenario.capacity_hz.mean() == pytest.approx(100, rel=0.1)
     fleet = scenario.fleet

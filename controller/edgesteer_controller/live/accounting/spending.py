@@ -14,6 +14,7 @@ from edgesteer_controller.live.storage.checkpoint import BudgetChange, Checkpoin
 from edgesteer_controller.live.view import BudgetView
 
 _AIM = 0.96  # spend is measured late and comes in bursts, so aim a little under
+_TOLERANCE = 1.2  # so that noise in a small budget raises no alarm
 _RELEASED_BOOKS = "released"
 
 
@@ -61,13 +62,26 @@ class Spending:
         state.unix_s = unix_s if unix_s and periods.is_likely(unix_s) else state.unix_s and state.unix_s + elapsed_s
         self._enter_period()
 
+    def backdate(self, cost: float, span_s: float) -> None:
+        """Charge what sites spent over the last `span_s` while they were cut off, as if they had spent it evenly."""
+        state = self._state
+        self.pacer.backdate(cost, span_s / self._slot_s)
+        state.pacer = self.pacer.state
+        state.total_spend = min(state.total_spend + cost, 1e18)
+        tally, in_earlier_periods = state.tallies[-1], cost * max(1 - self._period.elapsed_s / span_s, 0.0)
+        tally.total_spend = min(tally.total_spend + in_earlier_periods, 1e18)
+        self._enter_period()
+
     @property
     def is_over(self) -> bool:
-        """Whether spend runs ahead, and the period's budget is gone or the least that serves everyone is more."""
-        pacer = self.pricer
-        if self.per_s is None or pacer.backlog == 0:
+        """Whether the budget is gone, or spend runs ahead and the least that serves everyone is more."""
+        if self.per_s is None:
             return False
-        return pacer.spent > self.per_s * self._period.paid_s or not pacer.can_be_met
+        pacer, allowed = self.pricer, self.per_s * self._period.paid_s
+        last_period = pacer.state.books.history.spent_in(self.period_s / self._slot_s)
+        if not self._period.fixed and last_period > _TOLERANCE * allowed:  # as after the budget was lowered
+            return True
+        return pacer.backlog > 0 and (pacer.spent > allowed or not pacer.can_be_met)
 
     def view(self, price_s: float) -> BudgetView:
         pacer = self.pricer

@@ -4,16 +4,14 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from edgesteer_common.protocol.messages import MAX_SENT_BYTES
 from edgesteer_controller.live.storage.checkpoint import Checkpoint, pack, summed
 
-MAX_LEASE_BYTES = 120_000
-"""With its envelope and topic, a lease stays under 128 kB, the least limit among common brokers."""
 
-
-def abridged(state: Checkpoint, max_bytes: int = MAX_LEASE_BYTES) -> bytes:
+def abridged(state: Checkpoint) -> bytes:
     """The fullest form of `state` that fits, for one that does not fit whole."""
     for form in _forms(state):
-        if len(packed := pack(form)) <= max_bytes:
+        if len(packed := pack(form)) <= MAX_SENT_BYTES:
             break
     return packed
 

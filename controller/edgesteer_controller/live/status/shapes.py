@@ -81,3 +81,4 @@ class Demand:
     guessed_links: int
     budget_per_s: float | None
     period_s: float
+    period: Literal["fixed", "rolling"] = "rolling"

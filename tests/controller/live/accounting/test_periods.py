@@ -113,3 +113,11 @@ def test_books_that_begin_in_1970_roll_and_then_charge_the_month_with_what_they_
 def test_a_bad_start_or_zone_is_refused_with_the_fix(text, message):
     with pytest.raises(UserError, match=message):
         settings(text)
+
+
+def test_a_rolling_budget_that_is_lowered_below_the_last_periods_spend_is_shown_as_used_up():
+    books = Books('budget = "3000/h"')
+    assert not books.at("2026-02-10T00:00Z", 2000, HOUR_S).over
+    books.settings = settings('budget = "1000/h"')
+    assert books.at("2026-02-10T00:01Z", 0, 60).over
+    assert not books.at("2026-02-10T00:40Z", 0, 39 * 60).over
