@@ -86,8 +86,8 @@ class RollingPeriod:
         slots = np.maximum(self._horizons(), 1 + 2 * self.late_slots)  # a correction in fewer slots would ring
         rooms = self._rooms(history, slots + self.late_slots) - pending
         margins = np.maximum((budget - pace * period) * (slots - 1) / period, _unforeseen(state, self.late_slots))
+        margins = np.maximum(margins, _MANY_SPANS * _least_spread(state) * np.sqrt(slots - 1))
         amounts = rooms - margins + catch_up * (slots - 1) / period
-        amounts -= _MANY_SPANS * _least_spread(state) * np.sqrt(slots - 1)
         idle = unspent - _SPARE * budget - state.burst
         return Allowance(slots, amounts, max(min(float((rooms / slots).min()), idle), 0.0))
 
@@ -107,8 +107,8 @@ class RollingPeriod:
 
 
 def _unforeseen(state: PacerState, late_slots: int) -> float:
-    """What noise may add before a change of price can answer it."""
-    return state.calibration.noise * math.sqrt(2 * late_slots)
+    """What noise may add before a change of price can answer it: two standard deviations."""
+    return 2 * state.calibration.noise * math.sqrt(2 * late_slots)
 
 
 def _least_spread(state: PacerState) -> float:
