@@ -49,7 +49,8 @@ class Figures(NamedTuple):
 
 @contextmanager
 def serving(port: int, *command: str | Path) -> Iterator[int]:
-    with subprocess.Popen(command, cwd=RECIPES) as process:
+    """In a session of its own, as the agent's proxy is, since Linux may share a busy core out by session."""
+    with subprocess.Popen(command, cwd=RECIPES, start_new_session=True) as process:
         try:
             wait_for(lambda: listens(port), str(command[0]))
             yield process.pid
