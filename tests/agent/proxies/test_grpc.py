@@ -225,7 +225,8 @@ def test_a_channel_outlives_a_reload_with_its_open_stream(site):
         north.reload(timeout="30s")
         assert [site_of(north.channel) for _ in range(3)] == ["north"] * 3
     lines.put(b"crash")
-    assert code_of(next, chat) == Code.INTERNAL
+    # HAProxy 2.6 may turn the status into CANCELLED, since the caller has not finished sending.
+    assert code_of(next, chat) in (Code.INTERNAL, Code.CANCELLED if north.settings.proxy == "haproxy" else None)
     lines.put(None)
     if north.settings.proxy == "envoy":  # HAProxy cannot see a status that follows a message
         assert sorted(timing.status for timing in north.await_timings(7)) == [200] * 6 + [500]
