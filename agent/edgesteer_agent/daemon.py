@@ -79,6 +79,7 @@ class Agent:
             with self._lock:
                 self._change(settings, identities)
                 identities, self._identities = self._identities, identities
+                self._steer(verify=True)  # such a change as a new address needs no new config, only a new routing
         finally:
             identities.close()
 

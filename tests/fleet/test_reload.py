@@ -119,6 +119,12 @@ def test_an_agent_takes_new_settings_and_certificates_and_refuses_bad_ones(fleet
         assert "a running agent cannot change this" in refusal(agent, site="south")
         Path(key).write_text("half a file")
         assert "holds no private key" in refusal(agent)
+        authority.issue("site", "second.example")
+        for service in (agent.service, moved) * 2:
+            edit(agent, {"inspect": {"upstream": service.address}})
+            reload(agent)
+            assert call(agent.port).site == service.name
+        Path(key).write_text("half a file")
         wait_for_more(load, "moved")
     assert load.failures() == []
     agent.kill_proxy()
