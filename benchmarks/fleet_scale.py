@@ -18,6 +18,8 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from edgesteer_common.protocol.messages import (
+    Abilities,
+    Forwarding,
     InForce,
     Link,
     Plan,
@@ -79,6 +81,13 @@ class SimulatedAgent:
             totals=totals,
             links={name: Link(True, 0.01 + (int(name[4:]) + int(self.name[4:])) % 30 / 1000) for name in peers},
             in_force=InForce(state="plan", term=plan.term, seq=plan.seq) if plan else InForce(),
+            abilities=Abilities(windows=True),
+            in_flight=self._rng.randrange(6),
+            queue_limit=200,
+            inbound_limit=150,
+            request_bytes=500,
+            forwarding={name: Forwarding(in_flight=1) for name in list(peers)[: 4 * (rate > 0.85 * CAPACITY_RPS)]},
+            latencies=dict.fromkeys(range(16, 30), arrivals // 14),
         )
 
 

@@ -171,3 +171,13 @@ def test_a_batch_that_fits_the_fleets_queues_is_not_refused():
         world.sites["a"].call()
     requests = world.run(12)
     assert (len(requests), failures(requests)) == (12, 0)
+
+
+@pytest.mark.parametrize(("workers", "refuses"), [(64, False), (1, True)])
+def test_with_no_guess_a_site_refuses_only_once_its_service_has_shown_a_limit(workers, refuses):
+    world, _ = fleet(0.3, workers=workers, service_s=1.0, told={})
+    world.run(20)
+    world.sites["a"].rate = 20 if workers > 1 else 2
+    requests = world.run(90)
+    assert (failures(requests) > 0) == refuses
+    assert max(request.latency_s for request in requests if request.came_at > 90) < 15

@@ -156,6 +156,15 @@ def test_a_site_is_planned_for_what_its_proxy_can_do(abilities):
     assert realised == pytest.approx(fmean(expected), abs=0.05)
 
 
+def test_a_proxy_is_changed_no_more_often_than_it_allows():
+    world, _ = sites(130, 20, 20)
+    world.sites["a"].abilities = Abilities(guard=False, change_every_s=5)
+    world.run(10)
+    routings = [(world.run(0.5), world.sites["a"].routing)[1] for _ in range(40)]
+    assert 2 <= sum(old != new for old, new in pairwise(routings)) <= 4
+    assert failures(world.run(5)) == 0
+
+
 def test_a_site_with_no_guard_keeps_a_budget():
     world, _ = sites(90, 20, 20, services={"inspect": {"budget": "12/s", "budget_period": "20s"}})
     world.sites["a"].abilities = Abilities(guard=False)

@@ -39,7 +39,7 @@ class ServiceCurve:
         self._unqueued: dict[int, list[float]] = {}  # latencies by the number in flight
         self._complete_from = -math.inf
         self._is_guess_open = workers is not None
-        self._has_changed = False
+        self._has_changed = self._has_knee = False
         self._rose_at = -math.inf
         self._unfitted = 0
         self._answered_at = self._fitted_at = self._shed_at = self._now = 0.0
@@ -47,7 +47,9 @@ class ServiceCurve:
 
     def capacity(self) -> Capacity:
         """An old rate is withdrawn: one slow spell could otherwise keep all traffic, and so all news, away."""
-        known = self._capacity._replace(sheds_past=self._sheds_past)
+        known = self._capacity._replace(
+            sheds_past=self._sheds_past, is_floor=not (self._is_guess_open or self._has_knee or self._is_capped())
+        )
         return known._replace(rps=None) if self._is_stale() else known
 
     def observe(self, timings: Sequence[Timing], answers: int, errors: int, now: float) -> None:
@@ -67,6 +69,9 @@ class ServiceCurve:
         if self._unfitted >= _REFIT_SHARE * len(self._good) or now - self._fitted_at > 2:
             self._unfitted, self._fitted_at = 0, now
             self._fit(now)
+
+    def _is_capped(self) -> bool:
+        return self._capacity.workers >= min(self._most, self._sheds_past or MAX_WORKERS)
 
     def _is_stale(self) -> bool:
         workers, rps = self._capacity[:2]
@@ -156,6 +161,6 @@ class ServiceCurve:
         most = min(self._most, self._sheds_past or MAX_WORKERS)
         is_tried = sum(in_flight >= workers for in_flight, _ in samples) >= _TRIED_ANSWERS * self._is_guess_open
         is_queued = any(in_flight > reach for in_flight, _ in samples[-_TRIED_ANSWERS:])
-        return min(
-            workers, most
-        ), is_tried and not is_queued and workers < most and now - self._rose_at > _EXPLORE_AFTER_S
+        self._has_knee = self._has_knee or (fit_knees(samples) if is_queued else knees).most is not None
+        is_level = now - self._rose_at > _EXPLORE_AFTER_S
+        return min(workers, most), is_tried and is_level and not is_queued and workers < most

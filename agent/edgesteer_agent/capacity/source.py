@@ -11,7 +11,7 @@ class Capacity(NamedTuple):
 
     `residual_s` is how long a request that finds every worker busy waits for the next answer. `may_do_more` says that
     the service kept its speed with all of `workers` in flight, and that more has not been tried. `sheds_past` is the
-    most that it takes at once, if it refuses the rest.
+    most that it takes at once, if it refuses the rest. `is_floor`: nothing has yet shown a limit to its workers.
     """
 
     workers: int
@@ -19,6 +19,7 @@ class Capacity(NamedTuple):
     residual_s: float | None = None
     may_do_more: bool = False
     sheds_past: int | None = None
+    is_floor: bool = False
 
 
 class CapacitySource(Protocol):

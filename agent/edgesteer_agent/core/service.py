@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Mapping
 from typing import Literal
 
@@ -59,6 +60,7 @@ class Service:
         self.in_force = InForce()
         self.abilities = Abilities()
         self._link_meter = link_meter
+        self._held: tuple[Routing, float] | None = None  # the routing in force, and since when
         self._rtts_s: dict[str, float] = {}
         self._site = settings.site.id
         self._source = source
@@ -123,7 +125,11 @@ class Service:
             self._max_in_flight(),
             accepting=health != "failing" and not leaving,
         )
-        return route(local, plan, seen, resolve)
+        routing = route(local, plan, seen, resolve)
+        held, since = self._held or (None, -math.inf)
+        if held is None or leaving or (routing != held and now - since >= self.abilities.change_every_s):
+            self._held = held, since = routing, now
+        return held
 
     def confirm(self, error: str | None, now: float) -> None:
         """Note that the proxy took the routing, or why it did not."""
@@ -231,9 +237,8 @@ class Service:
 
     def _limits(self) -> QueueLimits:
         meter, capacity = self.meter, self._capacity()
-        is_known = self._settings.workers is not None or not capacity.may_do_more
         return queue_limits(
-            capacity.workers, is_known, meter.peak_capacity_rps, meter.arrival_rps, self._settings.max_wait
+            capacity.workers, not capacity.is_floor, meter.peak_capacity_rps, meter.arrival_rps, self._settings.max_wait
         )
 
     def _max_in_flight(self) -> int | None:

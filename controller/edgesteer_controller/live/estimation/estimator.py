@@ -18,6 +18,7 @@ from edgesteer_controller.live.view import SiteStatus
 
 _SERVICE_S = 0.02  # a guess, for the first slots only
 _MAX_IN_FLIGHT = 10**6
+_PRIOR_ANSWERS = 8
 _DECAY_TO_PRIOR = 0.8  # each slot
 _RELEASED_WAIT_S = 2.0  # the default `max_wait`, for an agent that does not give its limits
 _WAIT_FACTORS = 0.5, 2.0  # from constant service times, to a variation of 1.7
@@ -106,7 +107,8 @@ class Estimator:
             for site in sites:
                 if self._sites_heard[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
                     state.service_s[site] = max(state.service_s[site] * _DECAY_TO_PRIOR, usual_s)
-        return np.array([state.service_s.get(site, usual_s) for site in sites])
+        service_s = np.array([state.service_s.get(site, usual_s) for site in sites])
+        return _pooled(service_s, np.array([self._sites_heard[site].timed_answers or 1e9 for site in sites], float))
 
     def _first_guess_s(self) -> float:
         """Before any answer, Little's law shows whether requests are slow."""
@@ -133,6 +135,15 @@ class Estimator:
             worth |= dict.fromkeys(closed, -1.0)
             must_swap = site_state.may_swap(is_short and len(known) == MAX_PEERS)
             site_state.peers = choose_peers(known, hosts, self._links.barred(site), worth, must_swap, self._rng)
+
+
+def _pooled(service_s: np.ndarray, answers: np.ndarray) -> np.ndarray:
+    """A site's first few answers say less of its speed than all the sites' do, so it starts from their mean."""
+    logs = np.log(service_s)
+    usual = np.average(logs, weights=np.minimum(answers, _PRIOR_ANSWERS))
+    shrinkage = np.where(answers < 10 * _PRIOR_ANSWERS, _PRIOR_ANSWERS / (_PRIOR_ANSWERS + answers), 0)
+    pooled_s: np.ndarray = service_s * np.exp((usual - logs) * shrinkage)
+    return pooled_s
 
 
 def _limits(part: ServiceReport, capacity_rps: float) -> tuple[int, int]:

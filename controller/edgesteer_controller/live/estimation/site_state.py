@@ -4,6 +4,7 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
+from edgesteer_common.names import name_id
 from edgesteer_common.protocol.messages import Link, Report, ServiceReport, Totals
 from edgesteer_controller.live.cluster.membership import SILENT_SLOTS
 from edgesteer_controller.live.estimation.forecast import Forecast
@@ -49,6 +50,10 @@ class SiteState:
     @property
     def name(self) -> str:
         return self.report.site
+
+    @property
+    def timed_answers(self) -> int:
+        return self.part.inbound.timed + self.part.totals.get(name_id(self.name), _NOTHING).timed
 
     @property
     def open_peers(self) -> set[str]:

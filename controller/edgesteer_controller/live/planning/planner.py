@@ -84,7 +84,7 @@ class Planner:
             local_share=np.where(guarded & serves, 1.0, weighted.local_share),
             unguarded_share=_local_share(snapshot, flows.forwarded_rps),
             guards=np.where(guarded & (serves | snapshot.has_windows), guards, NO_GUARD),
-            shares=np.where(windowed, weights(snapshot, settled), by_row(settled.shares)),
+            shares=np.where(windowed, weights(snapshot, settled, self._slot_s), by_row(settled.shares)),
             windows=planned,
             latency_s=latency_s(snapshot, weighted.forwarded_rps, settled.in_flight),
         )

@@ -21,16 +21,15 @@ _HANDED_OVER = 2  # service times of a lasting queue, which keep a peer busy. Mo
 def windows(snapshot: Snapshot, settled: Settled, slot_s: float) -> tuple[Ints, Windows]:
     """Each site's guard, which is where its first window opens, and its windows."""
     peers = snapshot.peers
-    queued = np.maximum(snapshot.in_flight, snapshot.workers) * 1.0
-    lasting = np.exp(-_REPORT_AGE * slot_s * ratio(snapshot.capacity_rps, queued))
+    lasting = _lasting(snapshot, slot_s)
     others = _other_requests(snapshot, settled, lasting)
-    in_transit = settled.room_rps * snapshot.delay_s
+    in_transit = settled.room_rps * snapshot.delay_s / snapshot.dispersion[:, None]  # a batch arrives all at once
     size = snapshot.workers[peers] - others + in_transit
     growth = ratio(np.minimum(snapshot.ramped_rps[peers], snapshot.link_rps), snapshot.capacity_rps[:, None])
     opens_at = _worthwhile_at(snapshot, settled) + ratio(np.maximum(1 - size, 0), growth)
     opens = _whole(np.where(snapshot.link_rps > 0, opens_at, _MOST), 0)
     guards = np.minimum(opens.min(axis=1), settled.guards)
-    growth *= np.minimum(ratio(_HANDED_OVER * snapshot.workers * 1.0, queued * lasting + 1e-9), 1)[:, None]
+    growth *= np.minimum(ratio(_HANDED_OVER * snapshot.workers * 1.0, snapshot.in_flight * lasting + 1e-9), 1)[:, None]
     limit = np.where(
         (snapshot.ramped_rps < snapshot.capacity_rps)[peers],
         settled.room_rps * snapshot.service_s[peers],
@@ -41,12 +40,19 @@ def windows(snapshot: Snapshot, settled: Settled, slot_s: float) -> tuple[Ints, 
     )
 
 
-def weights(snapshot: Snapshot, settled: Settled) -> Floats:
-    """Among open windows, single requests follow the shares. A batch ends soonest if it is spread by speed."""
+def weights(snapshot: Snapshot, settled: Settled, slot_s: float) -> Floats:
+    """Among open windows, quick and single requests follow the shares. Slow ones and batches are spread by speed."""
     is_open = snapshot.link_rps > 0
     speeds = by_row(np.minimum(snapshot.ramped_rps[snapshot.peers], snapshot.link_rps))
-    mixed = speeds + (settled.shares - speeds) / snapshot.dispersion[:, None]
+    mixed = speeds + (settled.shares - speeds) * ((1 - _lasting(snapshot, slot_s)) / snapshot.dispersion)[:, None]
     return by_row(np.maximum(mixed, _LEAST_WEIGHT) * is_open)
+
+
+def _lasting(snapshot: Snapshot, slot_s: float) -> Floats:
+    """How much of each site's reported queue is still there while the plan is in force."""
+    queued = np.maximum(snapshot.in_flight, snapshot.workers).astype(np.float64)
+    lasting: Floats = np.exp(-_REPORT_AGE * slot_s * ratio(snapshot.capacity_rps, queued))
+    return lasting
 
 
 def _worthwhile_at(snapshot: Snapshot, settled: Settled) -> Floats:
