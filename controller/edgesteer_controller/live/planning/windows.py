@@ -29,7 +29,7 @@ def windows(snapshot: Snapshot, settled: Settled, slot_s: float) -> tuple[Ints, 
     opens_at = _worthwhile_at(snapshot, settled) + ratio(np.maximum(1 - size, 0), growth)
     opens = _whole(np.where(snapshot.link_rps > 0, opens_at, _MOST), 0)
     guards = np.minimum(opens.min(axis=1), settled.guards)
-    growth *= np.minimum(ratio(_HANDED_OVER * snapshot.workers * 1.0, snapshot.in_flight * lasting + 1e-9), 1)[:, None]
+    growth *= np.minimum(_HANDED_OVER * snapshot.workers / (snapshot.in_flight * lasting + 1e-9), 1)[:, None]
     limit = np.where(
         (snapshot.ramped_rps < snapshot.capacity_rps)[peers],
         settled.room_rps * snapshot.service_s[peers],
