@@ -26,22 +26,26 @@ class Stack:
         self.dashboard_port, self.locust_port = free_port(), free_port()
         ports = {"DASHBOARD_PORT": str(self.dashboard_port), "LOCUST_PORT": str(self.locust_port)}
         self._environment = os.environ | build_environment() | ports | {"BASE": base, "COMPOSE_HTTP_TIMEOUT": "300"}
+        self._environment.pop("SOLVER", None)
         is_plugin = succeeds("docker", "compose", "version")
         self._program = [need("docker"), "compose"] if is_plugin else [need("docker-compose")]
         run(*EDGESTEER, "compose", folder, "--name", name)
         load = folder / "settings/load.json"
         load.write_text(json.dumps(json.loads(load.read_text()) | {"step_s": 3600}))
 
-    def compose(self, *arguments):
-        return run(*self._program, *arguments, cwd=self.folder, env=self._environment)
+    def compose(self, *arguments, **variables):
+        return run(*self._program, *arguments, cwd=self.folder, env=self._environment | variables)
 
     def containers(self):
         """By service."""
         found = self.client.containers.list(all=True, filters={"label": f"com.docker.compose.project={self.name}"})
         return {container.labels["com.docker.compose.service"]: container for container in found}
 
+    def state(self):
+        return json.loads(fetch(self.dashboard_port, "/api/state"))
+
     def service(self):
-        return next(iter(json.loads(fetch(self.dashboard_port, "/api/state"))["services"]), {"sites": []})
+        return next(iter(self.state()["services"]), {"sites": []})
 
     def site(self, name):
         return next((site for site in self.service()["sites"] if site["name"] == name), {})

@@ -91,6 +91,17 @@ def test_a_factory_that_is_cut_off_is_routed_around_and_rejoins(stack):
     wait_for(lambda: share_away(stack, "south") > 0, "south to get requests again", timeout=60, every=0.3)
 
 
+@pytest.mark.parametrize("solver", ["hh", "il", ""])
+def test_the_solver_comes_from_the_environment_and_the_image_has_it_compiled(stack, solver):
+    stack.compose("up", "--detach", "controller", SOLVER=solver)
+    wait_for(lambda: stack.site("north").get("plan_applied"), "north to follow a plan", timeout=240, every=0.5)
+    assert stack.state()["controller"]["solver"] == (solver or "exact")
+    wait_for(lambda: share_away(stack) > 0, "north to forward", timeout=60, every=0.3)
+    log = stack.containers()["controller"].logs().decode()
+    assert f"loading the {solver or 'exact'} solver" in log
+    assert "Compiling" not in log
+
+
 def test_containers_are_healthy_confined_and_published_on_loopback_only(stack):
     stack.steer()
 
