@@ -141,6 +141,12 @@ def connect(port):
     return http.client.HTTPConnection("127.0.0.1", port, timeout=30)
 
 
+def _site_of(reply):
+    """A service writes its name in UTF-8, and http.client reads headers as Latin-1."""
+    name = reply.getheader("x-site")
+    return name and name.encode("latin-1").decode()
+
+
 def call(to, path="/", body=b"x", headers=None):
     """One POST, to a port or on an open connection."""
     connection = connect(to) if isinstance(to, int) else to
@@ -148,7 +154,7 @@ def call(to, path="/", body=b"x", headers=None):
     try:
         connection.request("POST", path, body, {"x-id": request_id, **(headers or {})})
         reply = connection.getresponse()
-        content, site = reply.read(), reply.getheader("x-site")
+        content, site = reply.read(), _site_of(reply)
         return Answer(reply.status, site, request_id, content, time.monotonic() - started, reply.headers)
     except (OSError, http.client.HTTPException):
         connection.close()
@@ -178,7 +184,7 @@ def finish(connection):
     """The answer to the request begun on this socket, which is then closed."""
     with connection, http.client.HTTPResponse(connection) as reply:
         reply.begin()
-        return Answer(reply.status, reply.getheader("x-site"), "", reply.read(), headers=reply.headers)
+        return Answer(reply.status, _site_of(reply), "", reply.read(), headers=reply.headers)
 
 
 def websocket_offer():

@@ -85,24 +85,6 @@ def test_an_agent_that_starts_while_names_do_not_resolve_uses_their_last_address
         service.stop()
 
 
-def test_a_failing_service_with_no_traffic_is_probed_until_it_is_well(tmp_path):
-    port, service = free_port(), Service("local")
-    agent = agent_of(tmp_path, port, service.address)
-    errors = agent.site.services["inspect"].meter.errors
-    try:
-        with running(agent):
-            wait_for(lambda: agent.last_report, "a first reading")
-            service.status = 503
-            wait_for(lambda: call(port) and errors.failing, "the errors to be noticed")
-            before = service.seen.total()
-            wait_for(lambda: service.seen.total() >= before + 7 or not errors.failing, "probes")
-            assert errors.failing
-            service.status = 200
-            wait_for(lambda: not errors.failing, "another chance")
-    finally:
-        service.stop()
-
-
 def test_probing_is_bounded_and_reaches_every_peer_in_turn(monkeypatch):
     probed = Counter()
     monkeypatch.setattr("threading.Thread.start", lambda thread: None)

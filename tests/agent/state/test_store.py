@@ -68,7 +68,7 @@ def test_the_forwards_of_an_old_proxy_epoch_leave_the_file_once_they_are_charged
     world.add_site("b", 10)
     world.add_controller()
     world.run(6)
-    old_epoch = site.proxy_epoch
+    old_epoch = site.proxy.epoch
     site.reboot()
     policy, saved = WritePolicy(site.agent, world.now), site.memory
     assert old_epoch in saved.services[SERVICE].forwards
