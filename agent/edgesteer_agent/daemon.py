@@ -38,7 +38,7 @@ class Agent:
     def __init__(self, settings: AgentSettings) -> None:
         self._settings = settings
         self._agent_epoch = secrets.token_hex(8)
-        self._file = StateFile(settings.state_dir / "agent.json", SiteMemory)
+        self._file = StateFile(settings.state_dir / "agent.json", SiteMemory, may_wait=True)
         self.site = Site(settings, self._agent_epoch, make_sources(settings), self._file.load())
         self.session = Session(settings, [plan_topic(settings.site.id)], will=self._announcement("lost", settings))
         self.last_report: Report | None = None
@@ -174,6 +174,8 @@ class Agent:
             self._file.save(self.site.memory())
 
     def _report(self) -> None:
+        if self._file.is_unread:
+            self.site.recall(self._file.load())
         for name, service in self.site.services.items():
             service.abilities = self._actuator.abilities(name)
         self.last_report = self.site.report(self._prober.links, time.monotonic())

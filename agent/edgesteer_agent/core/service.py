@@ -195,6 +195,11 @@ class Service:
         """Leave them out of this report, so that a plan which answers it does not acknowledge them."""
         part.unacknowledged, self._reported_from = {}, None
 
+    def recall(self, memory: ServiceMemory) -> None:
+        kept = memory.forwards | self._unacknowledged
+        self._unacknowledged, self._reported_from = dict(list(kept.items())[-MAX_UNACKNOWLEDGED_EPOCHS:]), None
+        self.plan = self.plan or (memory.plan and self._screened(memory.plan))
+
     def unacknowledged_epochs(self) -> list[str]:
         """Those whose forwards no controller is known to have charged."""
         return list(self._unacknowledged)

@@ -133,6 +133,11 @@ class Site:
             service.withhold_unacknowledged(part)
         return report
 
+    def recall(self, memory: SiteMemory) -> None:
+        """Take in what could not be read at the start."""
+        for name in self.services.keys() & memory.services.keys():
+            self.services[name].recall(memory.services[name])
+
     def memory(self) -> SiteMemory:
         return SiteMemory(
             {name: service.memory(self.proxy_epoch) for name, service in self.services.items()}, self.hosts

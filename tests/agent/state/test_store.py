@@ -6,7 +6,7 @@ from edgesteer_agent.core.site import SiteMemory
 from edgesteer_agent.proxies.managed.running import ProxyRecord
 from edgesteer_agent.state.store import StateFile
 from edgesteer_agent.state.write_policy import WritePolicy
-from tests.support.virtual import World
+from tests.support.virtual import World, forwards
 from tests.support.virtual_site import SERVICE
 
 AGENT_V1 = """{"version": 1, "services": {"inspect": {
@@ -76,3 +76,32 @@ def test_the_forwards_of_an_old_proxy_epoch_leave_the_file_once_they_are_charged
         world.run(1)
         saved = site.agent.memory() if policy.is_due(world.now) else saved
     assert old_epoch not in saved.services[SERVICE].forwards
+
+
+def test_a_file_that_cannot_be_read_yet_is_kept_and_its_forwards_are_charged_once_it_can(tmp_path):
+    world = World()
+    site = world.add_site("a", 140)
+    world.add_site("b", 10)
+    controller = world.add_controller()
+    world.run(6)
+    world.broker_up = False
+    world.run(6)
+    site.rate = 0
+    world.run(2)
+    site.reboot()
+    path = tmp_path / "agent.json"
+    StateFile(tmp_path / "readable", SiteMemory).save(site.memory)
+    path.symlink_to(path)
+    file = StateFile(path, SiteMemory, may_wait=True)
+    site.memory = file.load()
+    site.start_agent()
+    world.broker_up = True
+    world.run(6)
+    file.save(site.agent.memory())
+    assert file.is_unread and path.is_symlink()
+    assert controller.loop.state.total_forwards < 0.7 * forwards(world.requests)
+    (tmp_path / "readable").replace(path)
+    site.agent.recall(file.load())
+    world.sites["b"].rate = 0
+    world.run(4)
+    assert controller.loop.state.total_forwards == forwards(world.requests)

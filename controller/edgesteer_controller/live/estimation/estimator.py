@@ -108,7 +108,7 @@ class Estimator:
                 if self._sites_heard[site].part.capacity_rps is None and state.service_s.get(site, 0) > usual_s:
                     state.service_s[site] = max(state.service_s[site] * _DECAY_TO_PRIOR, usual_s)
         service_s = np.array([state.service_s.get(site, usual_s) for site in sites])
-        return _pooled(service_s, np.array([self._sites_heard[site].timed_answers or 1e9 for site in sites], float))
+        return _pooled(service_s, np.array([self._sites_heard[site].learned_from for site in sites], float))
 
     def _first_guess_s(self) -> float:
         """Before any answer, Little's law shows whether requests are slow."""

@@ -52,8 +52,11 @@ class SiteState:
         return self.report.site
 
     @property
-    def timed_answers(self) -> int:
-        return self.part.inbound.timed + self.part.totals.get(name_id(self.name), _NOTHING).timed
+    def learned_from(self) -> float:
+        """How many answers its capacity rests on; endless if that does not come from a curve of its timings."""
+        if self.part.residual_s is None:
+            return math.inf
+        return max(self.part.inbound.timed + self.part.totals.get(name_id(self.name), _NOTHING).timed, 1)
 
     @property
     def open_peers(self) -> set[str]:
