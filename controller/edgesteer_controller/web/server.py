@@ -31,10 +31,9 @@ _STATIC = Path(__file__).with_name("static")
 _STOP_S = 2
 
 
-def make_app(controller: Controller, archive: Archive, token: str) -> FastAPI:
+def make_app(controller: Controller, archive: Archive) -> FastAPI:
     # FastAPI's pages for the schema load their scripts from the internet, so only the schema itself is served.
     app = FastAPI(title="edgesteer controller", version=RELEASE, docs_url=None, redoc_url=None)
-    app.state.token = token
     app.include_router(reading_routes(controller, archive))
     app.include_router(change_routes(controller))
     app.mount("/static", StaticFiles(directory=_STATIC))
@@ -56,8 +55,9 @@ def make_app(controller: Controller, archive: Archive, token: str) -> FastAPI:
 
 
 class Web:
-    def __init__(self, app: FastAPI) -> None:
+    def __init__(self, app: FastAPI, settings: ControllerSettings) -> None:
         self._app = app
+        self._first_settings = settings
         self.port = Port("http", self._serving)
 
     @contextmanager
@@ -70,6 +70,8 @@ class Web:
 
     @contextmanager
     def _serving(self, listener: socket.socket) -> Iterator[None]:
+        if not hasattr(self._app.state, "token"):  # only now, so that a port in use leaves no token behind
+            self._app.state.token = controller_token(self._first_settings)
         server = uvicorn.Server(
             uvicorn.Config(
                 self._app, log_config=None, log_level="warning", lifespan="off", ws="none", proxy_headers=False
@@ -89,7 +91,7 @@ class Web:
 def serving(controller: Controller) -> Iterator[Web]:
     settings = controller.settings
     archive = Archive(settings.state_dir)
-    web = Web(make_app(controller, archive, controller_token(settings)))
+    web = Web(make_app(controller, archive), settings)
     with writing(archive) as record, closing(web.port):
         # With no broker nothing is measured, and that must not be kept as a time of no demand.
         controller.after_slot.append(lambda views: record(views if controller.session.connected else []))
