@@ -10,7 +10,7 @@ import pytest
 from edgesteer_agent.readings import LOCAL
 from edgesteer_agent.routing import SCALE, UNBOUNDED, Window, whole_weights
 from tests.support.basics import wait_for
-from tests.support.traffic import begin, finish, open_websocket, sites_of, websocket_offer
+from tests.support.traffic import begin, call, finish, open_websocket, sites_of, websocket_offer
 
 
 class Holder:
@@ -165,3 +165,16 @@ def test_an_offer_to_upgrade_lifts_no_limit(gateway):
         assert finish(begin(port, "/hold", websocket_offer(), "GET")).status == 503
     north.service.release.set()
     assert [finish(connection).status for connection in held] == [200] * 2
+
+
+def test_a_connection_that_was_busy_when_its_peer_moved_is_not_used_again(gateway):
+    north, old, new = gateway("north"), gateway("old"), gateway("new")
+    north.meet(old)
+    north.steer(local_share=0, weights={"old": SCALE})
+    busy = begin(north.port, "/hold")
+    wait_for(lambda: old.service.holding, "the request to be held")
+    north.steer(peers={"old": new.address})
+    old.service.release.set()
+    finish(busy)
+    wait_for(lambda: north.steer() or call(north.port).site != "north", "forwards to go on")
+    assert sites_of(north.port, 3) == {"new": 3}

@@ -28,6 +28,7 @@ from edgesteer_common.config.values import Address
 from edgesteer_common.protocol.messages import Abilities
 
 _FORCED_MAINTENANCE = 0x01 | 0x20  # bits of srv_admin_state: set by hand, or for want of an address
+_MOVE_S = 5.0  # as long as an address that is gone may hold a request: `tcp-ut` in away.cfg.j2
 _ADDRESS_REPLIES = ("IP changed", "no need to change", "port changed", "nothing changed")
 
 
@@ -42,6 +43,7 @@ class HAProxy(Dialect):
         self._with_sessions = [service for service, layout in self._layouts.items() if layout.has_sessions_table]
         self._hang_ups = HangUps(self._socket)
         self._caps: dict[str, int | None] = {}
+        self._moving: dict[str, float] = {}
         self._last: dict[str, Stats] = defaultdict(Stats)
         self._unlogged = UnloggedRequests()
 
@@ -83,8 +85,11 @@ class HAProxy(Dialect):
         self._caps[service] = routing.max_in_flight
         self._hold_cap(service)
         servers = {f"{service}-{name}": at for name, at in self._layouts[service].servers(routing).items()}
-        wanted = (entry(routing), servers)
-        if (found := self._read_back(service)) == wanted:
+        found = self._read_back(service)
+        if resting := self._rest_moved(servers, found[1]):
+            servers = {server: at for server, at in servers.items() if server not in resting}
+            found = self._read_back(service)
+        if found == (wanted := (entry(routing), servers)):
             return
         for server, address in servers.items():
             if found[1].get(server) != address:
@@ -140,6 +145,19 @@ class HAProxy(Dialect):
 
     def _table(self, service: str) -> counters.Table:
         return counters.parse_table(self._socket.ask(f"show table {service}-home"))
+
+    def _rest_moved(self, wanted: Mapping[str, Address], found: Mapping[str, Address]) -> set[str]:
+        """The peers' servers that stay closed for now. A new address purges only idle connections, so one that was
+        busy would go back to the pool, and carry requests to the old address for good."""
+        now = time.monotonic()
+        for server in wanted.keys() & found.keys():
+            if wanted[server] != found[server] and server.partition("/")[0].endswith("-away"):
+                self._socket.tell(f"set server {server} state maint")
+                self._moving[server] = now + _MOVE_S
+        if self._moving:
+            busy = {"/".join(names) for names, row in self._socket.rows().items() if number(row, "scur")}
+            self._moving = {server: until for server, until in self._moving.items() if server in busy and now < until}
+        return self._moving.keys() & wanted.keys()
 
     def _hold_cap(self, service: str) -> None:
         """HAProxy counts a tunnel against a server's `maxconn`, so each open one adds a place."""
