@@ -14,6 +14,7 @@ from edgesteer_agent.core.bandwidth import LinkMeter, LinkRates
 from edgesteer_agent.core.fencing import Fence, Verdict
 from edgesteer_agent.core.limits import QueueLimits, queue_limits
 from edgesteer_agent.core.meter import Meter
+from edgesteer_agent.core.screening import screen
 from edgesteer_agent.core.steering import Resolve, Situation, fallback, route
 from edgesteer_agent.core.windows import Forwards
 from edgesteer_agent.readings import INBOUND, LOCAL, Reading
@@ -73,7 +74,7 @@ class Service:
 
     def _configure(self, settings: AgentSettings, plan: Plan | None) -> None:
         self._settings = settings.services[self.name]
-        self._allowed = None if settings.peers is None else {peer.id: at for peer, at in settings.peers.items()}
+        self._site_settings = settings
         self.runs_here = self._settings.runs_here
         self.plan = plan and self._screened(plan)
 
@@ -267,21 +268,8 @@ class Service:
         return "failing" if LOCAL in self.meter.outliers.ejected else "up"
 
     def _screened(self, plan: Plan) -> Plan:
-        """The plan without the peers that this site's own settings do not allow. Their shares stay here."""
-        self._refused = [name for name, peer in plan.peers.items() if not self._allows(name, Address(peer.address))]
-        wanted = [f"{name} at {plan.peers[name].address}" for name in self._refused if plan.peers[name].share]
-        self._refusal = f"[peers] does not allow {', '.join(wanted)}"[:500] if wanted else None
-        peers = {name: peer for name, peer in plan.peers.items() if name not in self._refused}
-        refused_share = min(sum(plan.peers[name].share for name in self._refused), 1)
-        local_share, unguarded_share = (
-            share + (1 - share) * refused_share for share in (plan.local_share, plan.unguarded_share)
-        )
-        return replace(plan, peers=peers, local_share=local_share, unguarded_share=unguarded_share)
-
-    def _allows(self, peer: str, address: Address) -> bool:
-        if peer == self._site:
-            return False
-        return self._allowed is None or (peer in self._allowed and self._allowed[peer].admits(address))
+        screened, self._refused, self._refusal = screen(plan, self._site_settings)
+        return screened
 
 
 _STATE_NEWS: dict[State, str] = {

@@ -117,7 +117,7 @@ def _with_trial(routing: Routing, peers: Mapping[str, Peer], may_stay: bool, see
 
 
 def _weights(peers: Mapping[str, Peer]) -> dict[str, int]:
-    """The share of a peer that is down goes to the others by their failover weights, so that it swamps none."""
+    """The share of a peer that is down goes to the others by their failover weights, to overload none."""
     lost = 1 - sum(peer.share for peer in peers.values())
     failover_weight = sum(peer.failover_weight for peer in peers.values())
     if lost < 0.5 / SCALE:
